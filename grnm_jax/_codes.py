@@ -1,0 +1,79 @@
+"""How a run ended, and what each of its iterations did."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    """How a run ended. `Solution.status` holds one of these codes."""
+
+    RUNNING = 0
+    """The run has not ended."""
+    CONVERGED = 1
+    """Success: the simplex is within tolerance, and the method's own final test passed."""
+    RULE_MET = 2
+    """Success: a rule that makes no claim of a minimum fired, such as `Target`."""
+    MAX_EVALS = 3
+    """The budget is spent."""
+    PRECISION_LIMIT = 4
+    """The dtype cannot resolve a smaller simplex, and the stopping rule is still unmet."""
+    NO_FINITE_VALUE = 5
+    """Every value was NaN or +inf."""
+    UNBOUNDED = 6
+    """The objective returned -inf, or kept falling until the parameters overflowed."""
+    INVALID_INPUT = 7
+    """A traced input was invalid. The objective was not called."""
+    CALLBACK = 8
+    """The callback asked to stop."""
+    STAGNATED = 9
+    """The method can make no more progress, at a point that may be no minimum."""
+
+
+MESSAGES = {
+    Status.RUNNING: "Still running: keep calling ask and tell.",
+    Status.CONVERGED: "Converged: the simplex is within tolerance.",
+    Status.RULE_MET: "The stopping rule was met.",
+    Status.MAX_EVALS: (
+        "The budget is spent. Raise max_evals, or continue with"
+        " resume(fun, sol.state, max_evals=...)."
+    ),
+    Status.PRECISION_LIMIT: (
+        "The dtype's precision ran out before the stopping rule was met. Loosen the rule, try"
+        " another start if it is a target, or use float64."
+    ),
+    Status.NO_FINITE_VALUE: (
+        "The objective gave no finite value near the start. Check it at x0, or start elsewhere."
+    ),
+    Status.UNBOUNDED: (
+        "The objective seems unbounded below. Check its sign, or set lower and upper."
+    ),
+    Status.INVALID_INPUT: (
+        "The input of this run is invalid. Run it alone, outside jit and vmap, for an error"
+        " that names the argument."
+    ),
+    Status.CALLBACK: "Stopped by the callback. Continue with resume(fun, sol.state).",
+    Status.STAGNATED: (
+        "The method stagnated at a point that may be no minimum. Restart from sol.x, or use GRNM()."
+    ),
+}
+
+
+class Step(IntEnum):
+    """What an iteration did. `History.step` holds these codes."""
+
+    INITIAL = 0
+    """Evaluated the first simplex."""
+    REFLECT = 1
+    EXPAND = 2
+    CONTRACT_OUTSIDE = 3
+    CONTRACT_INSIDE = 4
+    SHRINK = 5
+    RESHAPE = 6
+    """Replaced a flat simplex by an orthogonal one."""
+    PSEUDO_EXPAND = 7
+    """Tried a point beyond the best vertex."""
+    POLL = 8
+    """Tried points around the best vertex, to find descent or to rule it out."""
+    RESTART = 9
+    """Built a fresh simplex at the best point."""
+    MODEL = 10
+    """Tried a point proposed by a quadratic model."""

@@ -1,0 +1,108 @@
+"""Driving a run by hand, for objectives that live outside JAX."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, PyTree
+
+from .._checks import namespace
+from .._methods.base import Method
+from .._schedules import machine
+from .._trees import replace
+from .functions import read_args, read_value
+from .minimize import DEFAULT_METHOD
+from .options import read_options
+from .solution import Solution, summarise
+from .state import State, begin, check_feasible, require_state
+
+
+def init(x0: PyTree, *, method: Method = DEFAULT_METHOD, args: Any = (), **options: Any) -> State:
+    """Start a run that you drive with `ask` and `tell`. For a batch, use `jax.vmap(init)`.
+
+    Args:
+        x0: The start, as in `minimize`.
+        method: As in `minimize`.
+        args: Further arguments of `constraints`.
+        **options: `lower`, `upper`, `constraints`, `step`, `simplex`, `stop`, `max_evals` and
+            `history`, as in `minimize`.
+
+    Example:
+        >>> import grnm_jax as grnm
+        >>> state = grnm.init(0.0)
+        >>> while not state.done:
+        ...     state = grnm.tell(state, abs(float(grnm.ask(state)) - 2))
+        >>> round(float(grnm.solution(state).x), 3)
+        2.0
+    """
+    request, args = read_options(x0, method=method, **options), read_args(args)
+    check_feasible(request, args)
+    return _begin(request, args)
+
+
+def ask(state: State) -> PyTree:
+    """The point to evaluate next, shaped like `x0`; for a batch, one per run.
+
+    A run that is done repeats its best point.
+    """
+    return eqx.combine(_ask(require_state(state)), state._layout.rest)
+
+
+def tell(state: State, value: ArrayLike, aux: PyTree = None) -> State:
+    """Report the value at `ask(state)`, and get the next state. A run that is done ignores it.
+
+    Args:
+        state: One run, or a batch.
+        value: One number per run. Use NaN for an evaluation that failed.
+        aux: Arrays to keep with the best point. Give them with every value, or with none.
+    """
+    run = require_state(state)._run
+    dtype, shape = run.tally.fun.dtype, run.status.shape
+    if shape:
+        value = namespace(value).asarray(value)
+        if value.shape != shape or np.iscomplexobj(value):
+            raise ValueError(
+                f"`value` must hold a real number per run, {shape}, got {value.shape}."
+            )
+        value = value.astype(dtype)
+    else:
+        value = read_value(value, dtype, "`value` must be")
+    if aux is not None and run.tally.aux is None:
+        blank = jax.tree.map(jnp.zeros_like, aux)
+        state = replace(state, _run=replace(run, tally=replace(run.tally, aux=blank)))
+    if jax.tree.structure(aux) != jax.tree.structure(state._run.tally.aux):
+        raise ValueError("`aux` must have the same structure in every call of `tell`.")
+    return _tell(state, value, aux)
+
+
+def solution(state: State) -> Solution:
+    """The result so far, of one run or of a batch."""
+    return _solution(require_state(state))
+
+
+def _per_run(function: Callable[..., Any], state: State) -> Callable[..., Any]:
+    for _ in state.done.shape:
+        function = eqx.filter_vmap(function)
+    return function
+
+
+_begin = eqx.filter_jit(begin)
+
+
+@jax.jit
+def _ask(state: State) -> PyTree:
+    run = state._run
+    return state._layout.parameters(jnp.where(state.done[..., None], run.tally.x, run.walk.trial))
+
+
+@jax.jit
+def _tell(state: State, value: jax.Array, aux: PyTree) -> State:
+    return replace(state, _run=_per_run(machine.step, state)(state._setup, state._run, value, aux))
+
+
+@eqx.filter_jit
+def _solution(state: State) -> Solution:
+    return _per_run(summarise, state)(state)

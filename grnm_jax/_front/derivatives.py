@@ -1,0 +1,189 @@
+"""Derivatives of a solution, by the implicit function theorem. The search itself has none.
+
+Both rules run only under differentiation, and give NaN wherever the theorem does not apply.
+"""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Bool
+
+from .._geometry.precision import default_accuracy, magnitude
+from .._geometry.region import Region
+from .._schedules.fusion import equations
+from .._traced import Traced
+from .._trees import replace
+from .._types import Flag, Scalar, Vector
+
+
+class Inputs(NamedTuple):
+    """What a solution can be differentiated with respect to."""
+
+    objective: Traced
+    lower: Vector | None
+    upper: Vector | None
+
+
+class _Point(NamedTuple):
+    """The first-order picture at a solution."""
+
+    gradient: Vector
+    on_lower: Bool[Array, " n"]
+    on_upper: Bool[Array, " n"]
+    is_minimum: Flag
+
+    @property
+    def free(self) -> Bool[Array, " n"]:
+        return ~(self.on_lower | self.on_upper)
+
+
+def attach(inputs: Inputs, x: Vector, fun: Scalar, step: Vector, success: Flag) -> Any:
+    """`x` and `fun` unchanged, but differentiable with respect to `inputs`."""
+    x = _minimiser(inputs, x, step, success)
+    return x, _minimum(inputs, x, step, success, fun)
+
+
+@jax.custom_jvp
+def _minimiser(inputs: Inputs, x: Vector, step: Vector, success: Flag) -> Vector:
+    return x
+
+
+@jax.custom_jvp
+def _minimum(inputs: Inputs, x: Vector, step: Vector, success: Flag, fun: Scalar) -> Scalar:
+    return fun
+
+
+def _minimiser_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
+    inputs, _, step, success = primals
+    x = _minimiser(*primals)
+    value, data, changes = _perturbed(inputs.objective, tangents[0].objective)
+
+    def derive(jacobian: Any) -> Vector:
+        gradient = jacobian(value)
+        point = _examine(lambda x: gradient(x, data), inputs, x, step)
+        free = point.free
+        hessian, mixed = jacobian(gradient, (0, 1))(x, data)
+
+        def block(hessian: Array) -> Array:
+            """The Hessian of the free parameters, scaled to a unit diagonal."""
+            scaled = hessian * scale[:, None] * scale[None]
+            return jnp.where(free[:, None] & free[None], scaled, jnp.eye(x.size, dtype=x.dtype))
+
+        scale = jnp.where(free, lax.rsqrt(jnp.diag(hessian)), 0)
+        inverse = jnp.linalg.inv(block(hessian))
+        newton = scale * (inverse @ (scale * jnp.where(free, point.gradient, 0)))
+        # At a degenerate minimum, such as that of x⁴, one Newton step changes the Hessian a lot.
+        nearer = Region(inputs.lower, inputs.upper, None, step).clip(x - newton)
+        drift = inverse @ (block(jacobian(gradient)(nearer, data)) - block(hessian))
+        least = jnp.linalg.eigvalsh(lax.stop_gradient(block(hessian)))[0]
+        regular = (least > 10 * default_accuracy(x.dtype)) & (jnp.max(jnp.abs(drift)) < 0.2)
+
+        pinned = _bound_changes(point, tangents[0], x)
+        pull = hessian @ pinned + _contract(mixed, changes, x)
+        change = pinned - scale * (inverse @ (scale * jnp.where(free, pull, 0)))
+        return _nan_unless(success & point.is_minimum & regular, change)
+
+    return x, _first_that_works(derive, x, tangents[0])
+
+
+def _minimum_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
+    """The envelope theorem: at a minimum, the free parameters' own motion has no effect."""
+    inputs, x, step, success, _ = primals
+    fun = _minimum(*primals)
+    value, data, changes = _perturbed(inputs.objective, tangents[0].objective)
+
+    def derive(jacobian: Any) -> Scalar:
+        point = _examine(lambda x: jacobian(value)(x, data), inputs, x, step)
+        change = jnp.where(point.free, 0, point.gradient) @ _bound_changes(point, tangents[0], x)
+        change += _contract(jacobian(value, 1)(x, data), changes, fun)
+        return _nan_unless(success & point.is_minimum, change)
+
+    return fun, _first_that_works(derive, fun, tangents[0])
+
+
+_minimiser.defjvp(_minimiser_jvp, symbolic_zeros=True)
+_minimum.defjvp(_minimum_jvp, symbolic_zeros=True)
+
+
+def _perturbed(objective: Traced, tangent: Traced) -> tuple[Any, list[Array], list[Array]]:
+    """The objective as `value(x, data)`, where `data` is only what has a tangent."""
+    moving = [k for k, change in enumerate(tangent.data) if _is_given(change)]
+
+    def value(x: Vector, data: list[Array]) -> Scalar:
+        merged = dict(enumerate(objective.data)) | dict(zip(moving, data, strict=True))
+        return replace(objective, data=tuple(merged.values()))(x)[0]
+
+    return value, [objective.data[k] for k in moving], [tangent.data[k] for k in moving]
+
+
+def _examine(
+    gradient: Callable[[Vector], Vector], inputs: Inputs, x: Vector, step: Vector
+) -> _Point:
+    region = Region(inputs.lower, inputs.upper, None, step)
+    slope, size = gradient(x), magnitude(x, step / 20)
+    near = 10 * default_accuracy(x.dtype) * magnitude(x, step)
+    at_lower, at_upper = region.clip(x - near) > x - near, region.clip(x + near) < x + near
+    on_lower, on_upper = (
+        at_lower & ((slope > 0) | (at_upper & (slope == 0))),
+        at_upper & (slope < 0),
+    )
+
+    # A little way downhill from a smooth minimum, the slope has changed by far more than its own
+    # size. That fails at a kink, against a constraint, and where a run stopped early.
+    scaled = lax.stop_gradient(jnp.where(on_lower | on_upper, 0, slope * size))
+    largest = jnp.max(jnp.abs(scaled))
+    reach = default_accuracy(x.dtype) ** 0.25 * size
+    downhill = -reach * scaled / jnp.where(largest > 0, largest, 1)
+    beyond = gradient(region.clip(x + downhill))
+    moved = downhill != 0
+    own = jnp.sum(jnp.where(moved, slope * downhill, 0))
+    gained = jnp.sum(jnp.where(moved, (beyond - slope) * downhill, 0))
+    return _Point(slope, on_lower, on_upper, jnp.abs(own) <= 0.05 * gained)
+
+
+def _bound_changes(point: _Point, tangents: Inputs, x: Vector) -> Vector:
+    """How the parameters held by a bound move with it."""
+    change = jnp.zeros_like(x)
+    for held, bound in ((point.on_lower, tangents.lower), (point.on_upper, tangents.upper)):
+        if _is_given(bound):
+            change += jnp.where(held, bound, 0)
+    return change
+
+
+def _contract(jacobians: list[Array], changes: list[Array], like: Array) -> Array:
+    terms = [jnp.tensordot(j, c, c.ndim) for j, c in zip(jacobians, changes, strict=True)]
+    return sum((term.astype(like.dtype) for term in terms), jnp.zeros_like(like))
+
+
+def _first_that_works(derive: Callable[[Any], Array], like: Array, tangents: Inputs) -> Array:
+    """Differentiate in reverse mode, or else in forward mode. NaN if the objective has neither.
+
+    Raising instead would break a solve whose result is then passed to `stop_gradient`, and one
+    that asks only for the derivative of `fun`.
+    """
+    for jacobian in (jax.jacrev, jax.jacfwd):
+        with contextlib.suppress(TypeError, ValueError, NotImplementedError):
+            trial = jax.make_jaxpr(lambda jacobian=jacobian: derive(jacobian))()
+            # Forward mode through a `custom_vjp` traces, but cannot run.
+            if all(equation.primitive.name != "custom_lin" for equation in equations(trial.jaxpr)):
+                return derive(jacobian)
+    given = [
+        jnp.sum(leaf).astype(like.dtype) for leaf in jax.tree.leaves(tangents) if _is_given(leaf)
+    ]
+    return _nan_unless(jnp.asarray(False), sum(given, jnp.zeros_like(like)))
+
+
+def _nan_unless(condition: Flag, change: Array) -> Array:
+    # A product stays linear in `change`, so reverse mode can transpose it.
+    return change * jnp.where(condition, 1, jnp.nan).astype(change.dtype)
+
+
+def _is_given(tangent: Any) -> bool:
+    if tangent is None or isinstance(tangent, SymbolicZero):
+        return False
+    return jnp.issubdtype(tangent.dtype, jnp.floating)

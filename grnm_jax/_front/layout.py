@@ -1,0 +1,181 @@
+"""Between the user's parameters, which may be any PyTree, and one flat vector."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from .._checks import is_traced, namespace
+from .._trees import replace
+
+MAX_PARAMETERS = 1000
+
+
+class Layout(eqx.Module):
+    """Where each parameter sits in `x0`."""
+
+    other_arrays: PyTree
+    """The arrays of `x0` that are no parameters, such as a model's integer buffers."""
+    other_leaves: tuple[Any, ...] = eqx.field(static=True)
+    other_structure: Any = eqx.field(static=True)
+    structure: Any = eqx.field(static=True)
+    shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    dtypes: tuple[np.dtype, ...] = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.result_type(*self.dtypes)
+
+    @property
+    def rest(self) -> PyTree:
+        """`x0` with None in place of the parameters."""
+        others = self.other_structure.unflatten(self.other_leaves)
+        return others if self.other_arrays is None else eqx.combine(others, self.other_arrays)
+
+    def without_arrays(self) -> "Layout":
+        return replace(self, other_arrays=None)
+
+    def parameters(self, flat: Float[Array, "... n"]) -> PyTree:
+        """The PyTree of parameters alone. Leading axes are kept."""
+        leaves, start = [], 0
+        for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
+            end = start + math.prod(shape)
+            leaves.append(flat[..., start:end].reshape(flat.shape[:-1] + shape).astype(dtype))
+            start = end
+        return self.structure.unflatten(leaves)
+
+    def unflatten(self, flat: Float[Array, "... n"]) -> PyTree:
+        return eqx.combine(self.parameters(flat), self.rest)
+
+    def flatten(self, setting: PyTree, name: str, missing: float | None = None) -> Any:
+        """Broadcast a per-parameter setting against `x0`. A None within it means `missing`."""
+        setting = lists_to_arrays(setting)
+        xp = namespace(setting)
+        if eqx.is_array(setting) and setting.shape == (self.size,):
+            parts = jax.tree.leaves(self.parameters(xp.asarray(setting)))
+        else:
+            parts = self._spread(setting, name)
+        flat = []
+        for part, shape, dtype in zip(parts, self.shapes, self.dtypes, strict=True):
+            part = missing if part is None else part
+            if not _is_number(part):
+                raise TypeError(f"`{name}` must hold real numbers, got {part!r}.")
+            try:
+                with np.errstate(over="ignore"):
+                    part = xp.broadcast_to(xp.asarray(part).astype(dtype), shape)
+            except ValueError:
+                raise ValueError(
+                    f"`{name}` has shape {np.shape(part)} where `x0` has shape {shape}. Give one"
+                    " number, or one per parameter."
+                ) from None
+            flat.append(part.ravel().astype(self.dtype))
+        return xp.concatenate(flat)
+
+    def _spread(self, setting: PyTree, name: str) -> list[Any]:
+        """One entry per parameter leaf, from a setting that is a prefix of `x0`."""
+        if isinstance(setting, tuple) and self.structure.num_nodes == 1:
+            setting = lists_to_arrays(list(setting))
+        parts: list[Any] = []
+
+        def collect(part: Any, subtree: PyTree) -> None:
+            parts.extend([part] * len(jax.tree.leaves(subtree)))
+
+        template = self.structure.unflatten(range(len(self.shapes)))
+        try:
+            jax.tree.map(collect, setting, template, is_leaf=lambda part: part is None)
+        except ValueError as error:
+            raise ValueError(
+                f"`{name}` must be one number or have the structure of `x0`: {error}"
+            ) from None
+        return parts
+
+
+def read_start(x0: PyTree) -> tuple[Layout, Any]:
+    """The layout of `x0`, and its parameters as a vector: a NumPy one unless they are traced."""
+    x0 = lists_to_arrays(x0)
+    if any(np.iscomplexobj(leaf) for leaf in jax.tree.leaves(x0) if eqx.is_array_like(leaf)):
+        raise TypeError("`x0` is complex. Pass the real and imaginary parts as real parameters.")
+    parameters, rest = eqx.partition(x0, _parameter_mask(x0))
+    leaves, structure = jax.tree.flatten(parameters)
+    shapes = tuple(np.shape(leaf) for leaf in leaves)
+    arrays, rest = eqx.partition(rest, eqx.is_array)
+    others, other_structure = jax.tree.flatten(rest)
+    layout = Layout(arrays, tuple(others), other_structure, structure, shapes, _dtypes(leaves))
+    if layout.size == 0:
+        raise ValueError(f"`x0` is empty: it must hold at least one real number, got {x0!r}.")
+    if layout.size > MAX_PARAMETERS:
+        raise ValueError(
+            f"`x0` has {layout.size} parameters, and the limit is {MAX_PARAMETERS}. Simplex"
+            " methods slow down from a few dozen. If `x0` is a batch of starts, use `sweep`."
+        )
+    xp = namespace(leaves)
+    with np.errstate(over="ignore"):
+        flat = [xp.asarray(leaf).astype(layout.dtype).ravel() for leaf in leaves]
+    return layout, xp.concatenate(flat)
+
+
+def flat_rows(points: PyTree, rows: int) -> np.ndarray:
+    """A batch of results, each shaped like `x0`, as a matrix."""
+    leaves = jax.tree.leaves(eqx.filter(points, eqx.is_inexact_array))
+    return np.concatenate([np.reshape(leaf, (rows, -1)) for leaf in leaves], axis=1)
+
+
+def _parameter_mask(x0: PyTree) -> PyTree:
+    def mask(node: Any) -> PyTree:
+        if not isinstance(node, eqx.Module):
+            return _is_number(node)
+        # A model's plain numbers are settings, such as sizes and rates, unless it has no weights.
+        if any(map(eqx.is_inexact_array, jax.tree.leaves(node))):
+            return jax.tree.map(eqx.is_inexact_array, node)
+        return jax.tree.map(lambda leaf: isinstance(leaf, float), node)
+
+    return jax.tree.map(mask, x0, is_leaf=lambda node: isinstance(node, eqx.Module))
+
+
+def _dtypes(leaves: list[Any]) -> tuple[np.dtype, ...]:
+    """Float arrays keep their dtype. Integers and Python numbers follow them."""
+    own = [
+        np.dtype(jax.dtypes.canonicalize_dtype(leaf.dtype)) if eqx.is_inexact_array(leaf) else None
+        for leaf in leaves
+    ]
+    given = [dtype for dtype in own if dtype is not None]
+    for dtype in given:
+        if dtype.itemsize < 4:
+            raise TypeError(f"`x0` has dtype {dtype}, which is too coarse. Use float32 or float64.")
+    common = np.result_type(*given or [jax.dtypes.canonicalize_dtype(float)])
+    return tuple(common if dtype is None else dtype for dtype in own)
+
+
+def _is_number(leaf: Any) -> bool:
+    if eqx.is_array(leaf):
+        return any(jax.dtypes.issubdtype(leaf.dtype, kind) for kind in (np.floating, np.integer))
+    return isinstance(leaf, int | float) and not isinstance(leaf, bool)
+
+
+def _is_array_as_list(node: Any) -> bool:
+    return isinstance(node, list) and all(
+        _is_array_as_list(item) or (_is_number(item) and np.ndim(item) == 0) for item in node
+    )
+
+
+def lists_to_arrays(tree: PyTree) -> PyTree:
+    """Turn lists of numbers, and array-likes such as a pandas Series, into arrays."""
+
+    def convert(node: Any) -> Any:
+        if hasattr(node, "__array__") and not eqx.is_array(node):
+            return np.asarray(node)
+        if not _is_array_as_list(node):
+            return node
+        try:
+            return jax.numpy.asarray(node) if is_traced(node) else np.asarray(node)
+        except (TypeError, ValueError):
+            return [convert(item) for item in node]  # Ragged, so it stays a PyTree.
+
+    return jax.tree.map(convert, tree, is_leaf=_is_array_as_list)

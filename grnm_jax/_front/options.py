@@ -1,0 +1,171 @@
+"""Checks and flattens the options that `minimize`, `init` and `sweep` share."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import PyTree
+
+from .._checks import Requirement, enforce, namespace
+from .._geometry.rule import Rule
+from .._methods.base import Method
+from .._trees import replace
+from .._types import Vector, Vertices
+from .functions import read_function
+from .layout import Layout, read_start
+
+_MAX_BUDGET = 2**31 - 1
+
+
+class Request(eqx.Module):
+    """Checked and flattened options. Numbers are arrays, so new values do not recompile."""
+
+    layout: Layout
+    x0: Vector
+    method: Method
+    lower: Vector | None
+    upper: Vector | None
+    step: Vector | None
+    simplex: Vertices | None
+    rule: Rule
+    max_evals: Any
+    valid: Any
+    constraints: Callable[..., Any] | None
+    history: int = eqx.field(static=True)
+
+
+def read_options(
+    x0: PyTree,
+    *,
+    method: Method,
+    lower: PyTree = None,
+    upper: PyTree = None,
+    constraints: Callable[..., Any] | None = None,
+    step: PyTree = None,
+    simplex: Any = None,
+    stop: Rule | None = None,
+    max_evals: Any = None,
+    history: int = 0,
+    **unknown: Any,
+) -> Request:
+    if unknown:
+        raise TypeError(f"`{next(iter(unknown))}` is not an option here. See `help(minimize)`.")
+    _check_types(method, stop, constraints, history)
+    layout, x = read_start(x0)
+    n, dtype = layout.size, layout.dtype
+    method = method._resolved(n, dtype)
+    rule = method._default_rule(dtype) if stop is None else stop
+    if step is not None and simplex is not None:
+        raise ValueError("Give `step` or `simplex`, not both.")
+    max_evals, budget_valid = read_budget(
+        max(100_000, 200 * n**2) if max_evals is None else max_evals
+    )
+    request = Request(
+        layout=layout,
+        x0=x,
+        method=_as_arrays(method, dtype),
+        lower=None if lower is None else layout.flatten(lower, "lower", -np.inf),
+        upper=None if upper is None else layout.flatten(upper, "upper", np.inf),
+        step=None if step is None else layout.flatten(step, "step"),
+        simplex=None if simplex is None else _read_simplex(simplex, layout, method),
+        rule=_as_arrays(rule._flattened(layout.flatten), dtype),
+        max_evals=max_evals,
+        valid=None,
+        constraints=constraints and read_function(constraints, "constraints"),
+        history=int(history),
+    )
+    return replace(request, valid=budget_valid & enforce(_requirements(request)))
+
+
+def read_budget(max_evals: Any) -> tuple[Any, Any]:
+    """The budget as an int32, and whether it is valid."""
+    xp = namespace(max_evals)
+    budget = xp.asarray(max_evals)
+    message = "`max_evals` must be one whole number, at least 1. For one per run, use `jax.vmap`."
+    if budget.shape or budget.dtype.kind not in "iuf":
+        raise TypeError(message)
+    valid = enforce([((budget >= 1) & (budget == xp.floor(budget)), message)])
+    huge = budget >= (2.0**31 if budget.dtype.kind == "f" else _MAX_BUDGET)
+    return xp.where(huge, np.int32(_MAX_BUDGET), xp.where(huge, 1, budget).astype(np.int32)), valid
+
+
+def _check_types(method: Any, stop: Any, constraints: Any, history: Any) -> None:
+    if not isinstance(method, Method):
+        raise TypeError(f"`method` must be an instance such as `GRNM()`, got {method!r}.")
+    if stop is not None and not isinstance(stop, Rule):
+        raise TypeError(
+            f"`stop` must be a rule from `grnm_jax.stop`, got {stop!r}. Wrap a function of your"
+            " own in `stop.Custom`."
+        )
+    if constraints is not None and not callable(constraints):
+        raise TypeError("`constraints` must be a function g(x, *args), feasible where all g >= 0.")
+    if constraints is not None and not method._takes_constraints:
+        raise ValueError(
+            f"{type(method).__name__} cannot honour `constraints`. Use `method=BoxComplex()`."
+        )
+    if isinstance(history, bool) or not isinstance(history, int | np.integer) or history < 0:
+        raise ValueError(f"`history` must be how many iterations to record, got {history!r}.")
+
+
+def _as_arrays(settings: Any, dtype: np.dtype) -> Any:
+    return jax.tree.map(lambda leaf: namespace(leaf).asarray(leaf).astype(dtype), settings)
+
+
+def _read_simplex(simplex: Any, layout: Layout, method: Method) -> Vertices:
+    expected = (method._vertex_count(layout.size), layout.size)
+    try:
+        vertices = namespace(simplex).asarray(simplex).astype(layout.dtype)
+    except (TypeError, ValueError):
+        raise TypeError(f"`simplex` must be an array of shape {expected}.") from None
+    if vertices.shape not in (expected, (expected[0], *layout.shapes[0])) or (
+        vertices.size != expected[0] * expected[1]
+    ):
+        raise ValueError(
+            f"`simplex` must have shape {expected}, a row per vertex, got {vertices.shape}."
+        )
+    return vertices.reshape(expected)
+
+
+def _requirements(request: Request) -> Iterator[Requirement]:
+    yield from request.method._requirements()
+    yield from request.rule._requirements()
+    x0, step, simplex = request.x0, request.step, request.simplex
+    unbounded = np.full(x0.shape, np.inf, x0.dtype)
+    lower = -unbounded if request.lower is None else request.lower
+    upper = unbounded if request.upper is None else request.upper
+    yield abs(x0) < np.inf, f"`x0` must be finite in {x0.dtype}: replace its NaN or inf."
+    yield lower == lower, "`lower` holds NaN. Use -inf for no bound."
+    yield upper == upper, "`upper` holds NaN. Use inf for no bound."
+    yield lower <= upper, "`lower` is above `upper`. Swap them, or make them equal to fix a value."
+    name, points = ("x0", x0[None]) if simplex is None else ("simplex", simplex)
+    yield abs(points) < np.inf, f"`{name}` must be finite."
+    yield (
+        (points >= lower[None]) & (points <= upper[None]),
+        f"`{name}` lies outside the bounds `lower` and `upper`. Move it inside, as with `clip`.",
+    )
+    if step is not None:
+        yield abs(step) < np.inf, "`step` must be finite."
+        yield (
+            (x0 + step != x0) | (lower == upper),
+            f"`step` is zero, or too small to change `x0` in {x0.dtype}. Make it larger. To fix a"
+            " parameter, give it equal `lower` and `upper`.",
+        )
+    if simplex is not None:
+        yield (
+            _rank(simplex) >= (lower != upper).sum(),
+            "`simplex` is flat: its vertices must span every free parameter. Build one with"
+            " `grnm_jax.simplex`, or give `step` instead.",
+        )
+
+
+def _rank(simplex: Vertices) -> Any:
+    xp = namespace(simplex)
+    if xp is jnp:
+        simplex = lax.stop_gradient(simplex)
+    sides = simplex[1:] - simplex[:1]
+    reach = abs(sides).max(axis=0, keepdims=True)
+    return xp.linalg.matrix_rank(sides / xp.where(reach > 0, reach, 1))

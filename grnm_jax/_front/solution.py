@@ -1,0 +1,162 @@
+"""The result of a solve."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from .._checks import is_traced
+from .._codes import MESSAGES, Status, Step
+from .._schedules.history import History
+from .._schedules.machine import progress
+from .._trees import replace
+from .state import State
+
+
+class Stats(eqx.Module):
+    """How often a run did each thing. A count that does not apply to the method is zero."""
+
+    reflections: Int[Array, "..."]
+    expansions: Int[Array, "..."]
+    outside_contractions: Int[Array, "..."]
+    inside_contractions: Int[Array, "..."]
+    shrinks: Int[Array, "..."]
+    pseudo_expansions: Int[Array, "..."]
+    """Tried, whether or not they were kept."""
+    polls: Int[Array, "..."]
+    restarts: Int[Array, "..."]
+    model_steps: Int[Array, "..."]
+    """Tried, whether or not they were kept."""
+    non_nm_evals: Int[Array, "..."]
+    """Evaluations outside the first simplex and the classic steps: the paper's MS."""
+    qrs: Int[Array, "..."]
+    """QR factorisations: the paper's QR."""
+    reshapes: Int[Array, "..."]
+    """Factorisations that led to a new basis: the paper's QR minus QR_f."""
+    shape_failures: Int[Array, "..."]
+    """Reshapes caused by a flat simplex: the paper's N_s."""
+    refinements: Int[Array, "..."]
+    """Refinements of the grid."""
+
+
+class Solution(eqx.Module):
+    """The result of a run. For a batch, every array has the batch's leading axes."""
+
+    x: PyTree
+    """The best point evaluated, shaped like `x0`."""
+    fun: Float[Array, "..."]
+    """Its value; inf if no value was finite."""
+    success: Bool[Array, "..."]
+    """Whether `status` is `CONVERGED` or `RULE_MET`."""
+    status: Int[Array, "..."]
+    """A `Status` code."""
+    nfev: Int[Array, "..."]
+    """Evaluations of the objective."""
+    nit: Int[Array, "..."]
+    """Iterations, of which the first simplex is the first."""
+    simplex: Float[Array, "... m n"]
+    """The last simplex, best vertex first, with flat parameters."""
+    simplex_values: Float[Array, "... m"]
+    """The vertices' values; inf for a vertex that the budget left unevaluated."""
+    stopped_by: dict[str, Bool[Array, "..."]]
+    """For each stopping rule, by class name, whether it held when the run succeeded."""
+    stats: Stats
+    """Counts of each kind of step."""
+    aux: PyTree
+    """What the objective returned beside its value at `x`, with `has_aux`."""
+    history: History | None
+    """The first iterations, with `history`."""
+    state: State | None
+    """For `resume` and `save`. `sweep` and `multistart` leave it out."""
+
+    @property
+    def message(self) -> Any:
+        """What `status` means and what to do about it. For a batch, an array of strings."""
+        if is_traced(self.status):
+            raise TypeError("`message` is not known under `jit` or `vmap`. Use `status` there.")
+        return np.array([MESSAGES[code] for code in Status], object)[np.asarray(self.status)]
+
+    def __repr__(self) -> str:
+        if not eqx.is_array(self.status) or is_traced(self):
+            return eqx.tree_pformat(replace(self, state=None))
+        status, fun, nfev = map(np.asarray, (self.status, self.fun, self.nfev))
+        if status.ndim == 0:
+            title, lines = "Solution", [f"status: {Status(int(status)).name}. {self.message}"]
+            lines += [f"fun: {fun:.8g}", f"x: {brief(self.x)}", f"nfev: {nfev}, nit: {self.nit}"]
+        else:
+            title, lines = f"Solution of {status.size:,} runs, batch shape {status.shape}", []
+            for code, count in zip(*np.unique(status, return_counts=True), strict=True):
+                lines.append(f"{count:,} {Status(int(code)).name}. {MESSAGES[code]}")
+            if status.size:
+                lines += [f"fun: {_range(fun, '.6g')}", f"nfev: {_range(nfev, ',')}"]
+        return "\n  ".join([title, *lines])
+
+
+class _Verbatim(str):
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def brief(x: PyTree) -> str:
+    def show(leaf: Any) -> Any:
+        if not eqx.is_array(leaf):
+            return leaf
+        return _Verbatim(np.array2string(np.asarray(leaf), threshold=12))
+
+    return eqx.tree_pformat(jax.tree.map(show, x)).replace("\n", "\n     ")
+
+
+def _range(values: np.ndarray, style: str) -> str:
+    low, middle, high = np.quantile(values, [0, 0.5, 1], method="lower")
+    return f"min {low:{style}}, median {middle:{style}}, max {high:{style}}"
+
+
+def summarise(state: State) -> Solution:
+    layout, setup, run = state._layout, state._setup, state._run
+    tally, history = run.tally, run.history
+    success = (run.status == int(Status.CONVERGED)) | (run.status == int(Status.RULE_MET))
+    stopped_by: dict[str, Array] = {}
+    for rule in setup.rule._leaves():
+        kind = name = type(rule).__name__
+        while name in stopped_by:
+            name = f"{kind}_{1 + sum(key.split('_')[0] == kind for key in stopped_by)}"
+        verified = (run.status == int(Status.CONVERGED)) | (not rule._suggests_minimum)
+        stopped_by[name] = success & verified & rule._test(progress(setup, run))
+    return Solution(
+        x=layout.unflatten(tally.x),
+        fun=tally.fun,
+        success=success,
+        status=run.status,
+        nfev=tally.nfev,
+        nit=tally.nit,
+        simplex=run.walk.simplex,
+        simplex_values=jnp.where(jnp.isnan(run.walk.values), jnp.inf, run.walk.values),
+        stopped_by=stopped_by,
+        stats=_stats(state),
+        aux=tally.aux,
+        history=None if history is None else replace(history, x=layout.parameters(history.x)),
+        state=state,
+    )
+
+
+def _stats(state: State) -> Stats:
+    tally = state._run.tally
+    steps = {kind: tally.steps[int(kind)] for kind in Step}
+    own = dict.fromkeys(("qrs", "reshapes", "shape_failures", "refinements"), jnp.int32(0))
+    first_simplex = len(state._run.walk.values)
+    return Stats(
+        reflections=steps[Step.REFLECT],
+        expansions=steps[Step.EXPAND],
+        outside_contractions=steps[Step.CONTRACT_OUTSIDE],
+        inside_contractions=steps[Step.CONTRACT_INSIDE],
+        shrinks=steps[Step.SHRINK],
+        pseudo_expansions=steps[Step.PSEUDO_EXPAND],
+        polls=steps[Step.POLL],
+        restarts=steps[Step.RESTART],
+        model_steps=steps[Step.MODEL],
+        non_nm_evals=jnp.maximum(tally.nfev - tally.classic_evals - first_simplex, 0),
+        **(own | state._setup.method._counts(state._run.memory)),
+    )

@@ -1,0 +1,89 @@
+"""A run's state, and how one starts."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import ArrayLike
+
+from .._checks import enforce, is_traced
+from .._codes import Status
+from .._geometry.region import Region
+from .._geometry.vertices import extent
+from .._schedules import machine
+from .._schedules.machine import Run, Setup
+from .._trees import first_match, replace
+from .._types import Flag
+from .functions import trace_constraints
+from .layout import Layout
+from .options import Request, read_budget
+
+
+class State(eqx.Module):
+    """A run, in progress or ended. It is a PyTree, and opaque except for what is listed here."""
+
+    _layout: Layout
+    _setup: Setup
+    _run: Run
+
+    @property
+    def done(self) -> Flag:
+        """Whether the run has ended."""
+        return ~self._run.running
+
+    def extend(self, max_evals: ArrayLike) -> "State":
+        """The same run with a new budget, open again if the budget or a callback ended it."""
+        budget, _ = read_budget(max_evals)
+        status = self._run.status
+        paused = ~self.done | (status == int(Status.MAX_EVALS)) | (status == int(Status.CALLBACK))
+        spent = self._run.tally.nfev >= budget
+        status = first_match((~paused, status), (spent, Status.MAX_EVALS), default=Status.RUNNING)
+        setup = replace(self._setup, max_evals=jnp.broadcast_to(budget, status.shape))
+        return replace(self, _setup=setup, _run=replace(self._run, status=status))
+
+
+def require_state(state: Any) -> State:
+    if not isinstance(state, State):
+        raise TypeError(
+            f"`state` must come from `init`, `tell`, `load` or `Solution.state`, got a"
+            f" {type(state).__name__}."
+        )
+    return state
+
+
+def begin(request: Request, args: tuple[Any, ...]) -> State:
+    """Start a run. Nothing in it is differentiable."""
+    layout = request.layout
+    arrays, static = eqx.partition(replace(request, layout=None), eqx.is_array)
+    request = eqx.combine(lax.stop_gradient(jax.tree.map(jnp.asarray, arrays)), static)
+    x0, method, simplex = request.x0, request.method, request.simplex
+    constraints = None
+    if request.constraints is not None:
+        constraints = lax.stop_gradient(trace_constraints(request.constraints, args, layout, x0))
+    region = Region(request.lower, request.upper, constraints, x0)
+    step = method._default_step(x0, region) if request.step is None else request.step
+    if simplex is not None:
+        x0 = simplex[0]
+        region = replace(region, step=jnp.where(extent(simplex) > 0, extent(simplex), abs(step)))
+    else:
+        step = jnp.where(step == 0, 1, step)  # Only a fixed parameter can have no step.
+        step = region.fit_step(x0, step)
+        region = replace(region, step=jnp.abs(step))
+        simplex = region.clip(method._first_simplex(x0, step, region))
+    setup = Setup(method, region, request.rule._started(simplex), request.max_evals)
+    valid = request.valid & region.is_feasible(x0)
+    return State(layout, setup, machine.start(setup, simplex, valid, request.history))
+
+
+@eqx.filter_jit
+def _constraint_values(constraints: Any, args: Any, layout: Layout, x: jax.Array) -> jax.Array:
+    return trace_constraints(constraints, args, layout, x)(x)
+
+
+def check_feasible(request: Request, args: tuple[Any, ...]) -> None:
+    x0 = request.x0 if request.simplex is None else request.simplex[0]
+    if request.constraints is not None and not is_traced(x0, args):
+        values = _constraint_values(request.constraints, args, request.layout, x0)
+        enforce([(values >= 0, "`x0` violates `constraints`. Start where all of them are >= 0.")])

@@ -1,0 +1,148 @@
+"""Solving a sweep's runs a chunk at a time, with one compilation."""
+
+import dataclasses
+import functools
+import os
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from ..._trees import replace
+from ..minimize import minimize
+from ..options import Request
+from ..solution import Solution
+from .work import Work
+
+_CPU_ROWS = 1024
+_ACCELERATOR_ROWS = 65536
+_MOST_BYTES = 2**27  # Of one device's share of a chunk.
+_AXIS = "runs"
+
+
+@dataclasses.dataclass(frozen=True)
+class _Program:
+    """Everything about a chunk but its numbers."""
+
+    structure: Any
+    static: tuple[Any, ...]
+    """The leaves that are no arrays, and None for those that are."""
+    mapped: tuple[bool, ...]
+    """For each array."""
+    inputs: tuple[jax.ShapeDtypeStruct, ...]
+    devices: tuple[Any, ...]
+    rows: int
+    x64: bool
+
+
+class ChunkSolver:
+    """Solves any range of runs, up to `capacity` of them. Threads may share it."""
+
+    def __init__(self, work: Work, request: Request, devices: list[Any], chunk_size: int | None):
+        work = _with_array_options(work, request)
+        is_array = [eqx.is_array(leaf) for leaf in work.leaves]
+        arrays = [leaf for leaf, kept in zip(work.leaves, is_array, strict=True) if kept]
+        mapped = tuple(flag for flag, kept in zip(work.mapped, is_array, strict=True) if kept)
+        self._arrays, self._mapped, self._devices = arrays, mapped, len(devices)
+        self._rows = _rows_per_device(work, request, devices, chunk_size)
+        self.capacity = self._rows * len(devices)
+        self.threads = max(1, _cores() // len(devices)) if devices[0].platform == "cpu" else 1
+
+        mesh = Mesh(np.array(devices), _AXIS)
+        inputs = [
+            jax.ShapeDtypeStruct(
+                (self.capacity, *array.shape[1:]) if flag else array.shape,
+                jax.dtypes.canonicalize_dtype(array.dtype),
+                weak_type=getattr(array, "weak_type", False),
+            )
+            for array, flag in zip(arrays, mapped, strict=True)
+        ]
+        static = tuple(None if eqx.is_array(leaf) else leaf for leaf in work.leaves)
+        self._x64 = bool(jax.config.read("jax_enable_x64"))
+        program = _Program(
+            work.structure, static, mapped, tuple(inputs), tuple(devices), self._rows, self._x64
+        )
+        self._compiled, self.template = _compile(program)
+        shared = [None if flag else array for array, flag in zip(arrays, mapped, strict=True)]
+        self._shared = jax.device_put(shared, NamedSharding(mesh, PartitionSpec()))
+
+    def solve(self, runs: range) -> list[np.ndarray]:
+        """The array leaves of the runs' `Solution`."""
+        # Runs are dealt to the devices like cards. Rows left over are padding, and end at once.
+        dealt = np.arange(self.capacity).reshape(self._rows, self._devices).T.ravel()
+        rows = runs.start + np.minimum(dealt, len(runs) - 1)
+        inputs = [
+            array[rows] if mapped else shared
+            for array, mapped, shared in zip(self._arrays, self._mapped, self._shared, strict=True)
+        ]
+        with jax.enable_x64(self._x64):  # The caller's setting may be local to its thread.
+            results = self._compiled(inputs, dealt < len(runs))
+        undealt = np.argsort(dealt)[: len(runs)] if self._devices > 1 else slice(len(runs))
+        return [np.asarray(result)[undealt] for result in results]
+
+
+def _with_array_options(work: Work, request: Request) -> Work:
+    """Swap shared options for their checked arrays, so that new values do not recompile."""
+    call, mapped = work.whole, work.structure.unflatten(work.mapped)
+    checked = dict(method=request.method, stop=request.rule, max_evals=request.max_evals)
+    checked |= {name: getattr(request, name) for name in ("lower", "upper", "step", "simplex")}
+    options, flags = dict(call.options), dict(mapped.options)
+    for name, value in checked.items():
+        if not any(jax.tree.leaves(flags.get(name))):
+            options[name], flags[name] = value, jax.tree.map(lambda _: False, value)
+    leaves, structure = jax.tree.flatten(call._replace(options=options))
+    return Work(leaves, jax.tree.leaves(mapped._replace(options=flags)), structure, work.size)
+
+
+def _rows_per_device(
+    work: Work, request: Request, devices: list[Any], chunk_size: int | None
+) -> int:
+    if chunk_size is not None:
+        return -(-chunk_size // len(devices))
+    data = sum(
+        leaf[0].nbytes for leaf, mapped in zip(work.leaves, work.mapped, strict=True) if mapped
+    )
+    state = (8 + request.history) * (request.layout.size + 2) ** 2 * request.layout.dtype.itemsize
+    most = _CPU_ROWS if devices[0].platform == "cpu" else _ACCELERATOR_ROWS
+    return max(1, min(most, _MOST_BYTES // (data + state)))
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _spec(mapped: bool) -> PartitionSpec:
+    return PartitionSpec(_AXIS) if mapped else PartitionSpec()
+
+
+@functools.lru_cache(maxsize=32)
+def _compile(program: _Program) -> tuple[Any, Solution]:
+    """The compiled chunk, and one run's `Solution` with shapes in place of its arrays."""
+    templates = []
+
+    def solve(arrays: list[jax.Array], is_real: jax.Array) -> list[jax.Array]:
+        given = iter(arrays)
+        leaves = [next(given) if leaf is None else leaf for leaf in program.static]
+        fun, x0, args, options = program.structure.unflatten(leaves)
+        options["max_evals"] = jnp.where(is_real, options["max_evals"], 0)
+        solution = replace(minimize(fun, x0, args, **options), state=None)
+        results, rest = eqx.partition(solution, eqx.is_array)
+        shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), results)
+        templates.append(eqx.combine(shapes, rest))
+        return jax.tree.leaves(results)
+
+    chunk = jax.vmap(solve, ([0 if flag else None for flag in program.mapped], 0))
+    mesh = Mesh(np.array(program.devices), _AXIS)
+    specs = ([_spec(flag) for flag in program.mapped], _spec(True))
+    if len(program.devices) > 1:
+        # Runs never communicate, and an objective need not be written for `shard_map`'s checks.
+        chunk = jax.shard_map(
+            chunk, mesh=mesh, in_specs=specs, out_specs=_spec(True), check_vma=False
+        )
+    shardings = jax.tree.map(lambda spec: NamedSharding(mesh, spec), specs)
+    is_real = jax.ShapeDtypeStruct((program.rows * len(program.devices),), bool)
+    compiled = jax.jit(chunk, in_shardings=shardings).lower(list(program.inputs), is_real).compile()
+    return compiled, templates[0]

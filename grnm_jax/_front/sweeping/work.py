@@ -1,0 +1,136 @@
+"""A sweep's inputs, split into what each run has for itself and what all share."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from ..._checks import is_traced
+from ..functions import read_args, read_function
+from ..layout import lists_to_arrays
+from ..minimize import DEFAULT_METHOD, check_driver_options
+from ..options import Request, read_options
+
+_PER_RUN_OPTIONS = ("lower", "upper", "step", "simplex", "max_evals")
+_DRIVER_OPTIONS = {"has_aux": False, "callback": None, "schedule": "auto"}
+_RUNS_TO_TRY = 32
+
+
+class Call(NamedTuple):
+    """The arguments of `minimize`."""
+
+    fun: Callable[..., Any]
+    x0: PyTree
+    args: tuple[Any, ...]
+    options: dict[str, Any]
+
+
+@dataclasses.dataclass(frozen=True)
+class Work:
+    """The leaves of a `Call`. Those marked `mapped` have the runs as their first axis."""
+
+    leaves: list[Any]
+    mapped: list[bool]
+    structure: Any
+    size: int
+
+    @property
+    def whole(self) -> Call:
+        return self.structure.unflatten(self.leaves)
+
+    def call(self, run: int) -> Call:
+        pairs = zip(self.leaves, self.mapped, strict=True)
+        return self.structure.unflatten([leaf[run] if mapped else leaf for leaf, mapped in pairs])
+
+    def request(self, run: int) -> Request:
+        _, x0, _, options = self.call(run)
+        shared = {name: value for name, value in options.items() if name not in _DRIVER_OPTIONS}
+        return read_options(x0, **shared)
+
+    def spread(self, count: int) -> list[int]:
+        """Up to `count` runs, evenly spaced."""
+        return np.unique(np.linspace(0, self.size - 1, count).astype(int)).tolist()
+
+    def valid_request(self) -> Request:
+        """Check the input. A bad run fails alone, but a fault that they all share is raised."""
+        errors = []
+        for run in self.spread(_RUNS_TO_TRY):
+            try:
+                return self.request(run)
+            except ValueError as error:
+                errors.append(error)
+        raise errors[0]
+
+
+def read_work(
+    fun: Any, x0: PyTree, args: Any, options: dict[str, Any], axes: tuple[Any, Any, Any]
+) -> Work:
+    x0_axis, args_axes, option_axes = axes
+    options = {"method": DEFAULT_METHOD, **_DRIVER_OPTIONS, **options}
+    check_driver_options(options["callback"], options["schedule"])
+    option_axes = option_axes or {}
+    for name in option_axes:
+        if name not in _PER_RUN_OPTIONS or options.get(name) is None:
+            raise ValueError(f"`option_axes` may name given options among {_PER_RUN_OPTIONS}.")
+    options |= {
+        name: lists_to_arrays(options[name]) for name in _PER_RUN_OPTIONS if name in options
+    }
+    if isinstance(args_axes, list):
+        args_axes = tuple(args_axes)
+    call = Call(read_function(fun, "fun"), lists_to_arrays(x0), read_args(args), options)
+    if is_traced(call):
+        raise TypeError("`sweep` cannot run under `jit`, `vmap` or `grad`. Use `vmap(minimize)`.")
+
+    named = [("fun", call.fun, None), ("x0", call.x0, x0_axis), ("args", call.args, args_axes)]
+    named += [(name, options[name], option_axes.get(name)) for name in sorted(options)]
+    leaves, mapped, sizes = [], [], {}
+    for name, tree, tree_axes in named:
+        for leaf, axis in _with_axes(name, tree, tree_axes):
+            is_mapped = axis is not None and eqx.is_array(leaf)
+            if is_mapped:
+                if not -leaf.ndim <= axis < leaf.ndim:
+                    raise ValueError(
+                        f"`{name}` has an array of shape {leaf.shape}, with no axis {axis} to sweep."
+                        " Give the axis None to share it between the runs."
+                    )
+                leaf = np.moveaxis(np.asarray(leaf), axis, 0)
+                sizes.setdefault(len(leaf), name)
+            leaves.append(leaf)
+            mapped.append(is_mapped)
+    return Work(leaves, mapped, jax.tree.structure(call), _common_size(sizes))
+
+
+def _with_axes(name: str, tree: PyTree, axes: PyTree) -> list[tuple[Any, int | None]]:
+    pairs: list[tuple[Any, int | None]] = []
+
+    def collect(axis: Any, subtree: PyTree) -> None:
+        if axis is not None and not isinstance(axis, int):
+            raise TypeError(f"An axis of `{name}` must be an integer or None, got {axis!r}.")
+        pairs.extend((leaf, axis) for leaf in jax.tree.leaves(subtree))
+
+    try:
+        jax.tree.map(collect, axes, tree, is_leaf=lambda axis: axis is None)
+    except ValueError as error:
+        argument = {"x0": "x0_axis", "args": "args_axes"}.get(name, "option_axes")
+        raise ValueError(
+            f"`{argument}` does not match the structure of `{name}`: {error}"
+        ) from None
+    return pairs
+
+
+def _common_size(sizes: dict[int, str]) -> int:
+    if not sizes:
+        raise ValueError("Nothing to sweep: `x0_axis` or `args_axes` must give an array an axis.")
+    if len(sizes) > 1:
+        found = " and ".join(f"{size} in `{name}`" for size, name in sizes.items())
+        raise ValueError(
+            f"The batch sizes differ: {found}. To share one start, pass `x0_axis=None`."
+        )
+    ((size, name),) = sizes.items()
+    if size == 0:
+        raise ValueError(f"`{name}` is an empty batch.")
+    return size

@@ -1,0 +1,29 @@
+"""What a dtype can resolve."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from .._types import Vector
+
+
+def default_accuracy(dtype: Any) -> float:
+    """The relative accuracy that the default stopping rule asks of each parameter."""
+    return max(1e-8, 100 * float(jnp.finfo(dtype).eps))
+
+
+def resolution(x: Vector, step: Vector) -> Vector:
+    """The smallest meaningful change in each parameter near `x`, given its first `step`."""
+    precision = jnp.finfo(x.dtype)
+    smallest = jnp.maximum(precision.eps**2 * step, precision.tiny / precision.eps)
+    return jnp.maximum(precision.eps * jnp.abs(x), smallest)
+
+
+def smallest_simplex(x: Vector, step: Vector) -> Vector:
+    """The least extent at which rounding cannot spoil an orthogonal basis (Lemma 2.7)."""
+    return 2 * x.size * resolution(x, step)
+
+
+def magnitude(x: Vector, step: Vector) -> Vector:
+    """Each parameter's size: its value, or the start that a step of 5% would imply."""
+    return jnp.maximum(jnp.abs(x), 20 * step)

@@ -1,0 +1,57 @@
+"""Where a run may look, and the natural size of each parameter."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._traced import Traced
+from .._types import Basis, Flag, Vector
+
+
+class Region(eqx.Module):
+    """The feasible set. An absent bound is None, and costs nothing."""
+
+    lower: Vector | None
+    upper: Vector | None
+    constraints: Traced | None
+    step: Vector
+    """The size of the first step in each parameter; positive."""
+
+    @property
+    def is_bounded(self) -> bool:
+        return self.lower is not None or self.upper is not None
+
+    def clip(self, x: Float[Array, "... n"]) -> Float[Array, "... n"]:
+        # Selects are shorter than XLA's NaN-propagating minimum and maximum.
+        if self.lower is not None:
+            lower = jnp.broadcast_to(self.lower, x.shape)
+            x = jnp.where(x < lower, lower, x)
+        if self.upper is not None:
+            upper = jnp.broadcast_to(self.upper, x.shape)
+            x = jnp.where(x > upper, upper, x)
+        return x
+
+    def is_feasible(self, x: Vector) -> Flag:
+        return jnp.asarray(True) if self.constraints is None else jnp.all(self.constraints(x) >= 0)
+
+    def near_bound(self, x: Vector, distance: Vector) -> Bool[Array, " n"]:
+        return (self.clip(x - distance) > x - distance) | (self.clip(x + distance) < x + distance)
+
+    def fit_step(self, x: Vector, step: Vector) -> Vector:
+        """Turn round a step that would leave the box, and shorten it if neither way has room."""
+        if not self.is_bounded:
+            return step
+        ahead, behind = self.clip(x + step) - x, self.clip(x - step) - x
+        fitted = jnp.where(jnp.abs(ahead) >= jnp.abs(behind), ahead, behind)
+        return jnp.where((self.clip(x + step) == x + step) | (fitted == 0), step, fitted)
+
+    def point_inward(self, x: Vector, sides: Basis) -> Basis:
+        """Reverse each side that the bounds would cut more than they cut its opposite."""
+        if not self.is_bounded:
+            return sides
+
+        def cut(points: Basis) -> Vector:
+            return jnp.sum(jnp.abs(self.clip(points) - points) / self.step[None], axis=1)
+
+        reverse = cut(x[None] + sides) > cut(x[None] - sides)
+        return jnp.where(reverse[:, None], -sides, sides)

@@ -1,0 +1,111 @@
+"""What a schedule needs from a method."""
+
+import abc
+from collections.abc import Iterator
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
+
+import jax.numpy as jnp
+
+from .._checks import Requirement, Settings
+from .._codes import Status
+from .._geometry.precision import smallest_simplex
+from .._geometry.region import Region
+from .._geometry.rule import Rule
+from .._geometry.vertices import extent
+from .._trees import first_match, replace, select
+from .._types import Count, Flag, Scalar, Vector, Vertices
+from ..simplex import axis
+from ..stop import Tolerance
+from .walk import Coefficients, Walk
+
+Memory = TypeVar("Memory")
+M = TypeVar("M", bound=Settings)
+
+
+class Plan(NamedTuple):
+    walk: Walk
+    memory: Any
+    status: Count | Status = Status.RUNNING
+
+
+class Method(Settings, Generic[Memory]):
+    """A simplex method's settings. Its state is a `Walk` and a memory of its own design.
+
+    The work comes in two parts. `_tell` is cheap and follows every evaluation. `_plan` may be
+    costly, and runs when the walk asks for it or the simplex is within tolerance. That lets
+    the lockstep schedule put plans off and make many together.
+    """
+
+    _takes_constraints: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def _start(self, simplex: Vertices, region: Region) -> tuple[Walk, Memory]: ...
+
+    @abc.abstractmethod
+    def _tell(self, walk: Walk, memory: Memory, region: Region, value: Scalar) -> Walk: ...
+
+    @abc.abstractmethod
+    def _plan(self, walk: Walk, memory: Memory, region: Region, small: Flag) -> Plan:
+        """Choose the next trial, or end the run. `small`: the stopping rule suggests a minimum."""
+
+    def _resolved(self, n: int, dtype: Any) -> Self:
+        """Fill in the settings left to depend on the dimension and the dtype."""
+        return self
+
+    def _vertex_count(self, n: int) -> int:
+        return n + 1
+
+    def _default_rule(self, dtype: Any) -> Rule:
+        return Tolerance()
+
+    def _default_step(self, x0: Vector, region: Region) -> Vector:
+        """Pfeffer's steps. `region.step` is not set yet."""
+        return jnp.where(x0 == 0, 0.00025, 0.05 * x0)
+
+    def _first_simplex(self, x0: Vector, step: Vector, region: Region) -> Vertices:
+        return axis(x0, step)
+
+    def _counts(self, memory: Memory) -> dict[str, Count]:
+        """The method's own entries in `Stats`."""
+        return {}
+
+
+def within(name: str, value: Any, low: float, high: float) -> Iterator[Requirement]:
+    """Require a setting, unless it is None, to lie in an open interval."""
+    if value is not None:
+        span = f"above {low}" if high == jnp.inf else f"between {low} and {high}"
+        yield (value > low) & (value < high), f"`{name}` must be {span}, got {value}."
+
+
+def classic_requirements(method: Any) -> Iterator[Requirement]:
+    """Equation (1.3) of the paper."""
+    yield from within("reflect", method.reflect, 0, jnp.inf)
+    yield from within("expand", method.expand, 1, jnp.inf)
+    yield from within("outer_contract", method.outer_contract, 0, 1)
+    yield from within("inner_contract", method.inner_contract, -1, 0)
+    if method.expand is not None:
+        yield method.expand > method.reflect, "`expand` must be larger than `reflect`."
+
+
+def coefficients(method: Any) -> Coefficients:
+    return Coefficients(method.reflect, method.expand, method.outer_contract, method.inner_contract)
+
+
+def with_defaults(method: M, **defaults: Any) -> M:
+    return replace(method, **{k: v for k, v in defaults.items() if getattr(method, k) is None})
+
+
+def published_rule(dtype: Any) -> Rule:
+    """The stopping rule of the paper's section 4, scaled from float64 to the dtype."""
+    coarser = float(jnp.finfo(dtype).eps) * 2.0**52
+    relative = 1e-15 * coarser
+    return Tolerance(xatol=1e-8 * coarser**0.5, xrtol=relative, fatol=relative, frtol=relative)
+
+
+def end_or(walk: Walk, memory: Any, region: Region, small: Flag, next_walk: Walk) -> Plan:
+    """End a method that has no test of its own, if its simplex is small or cannot shrink."""
+    spent = jnp.all(extent(walk.simplex) <= smallest_simplex(walk.best, region.step))
+    status = first_match(
+        (small, Status.CONVERGED), (spent, Status.PRECISION_LIMIT), default=Status.RUNNING
+    )
+    return Plan(select(small | spent, walk, next_walk), memory, status)

@@ -1,0 +1,64 @@
+"""Many runs, each leaf stored once along only the `vmap` axes that it varies on."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from .._traced import Traced
+from .._types import Count
+from .machine import Run, Setup
+
+
+class Job(NamedTuple):
+    objective: Traced
+    setup: Setup
+    run: Run
+
+
+class Batch(eqx.Module):
+    """A grid of jobs. A data set shared by a thousand starts is not copied a thousand times."""
+
+    leaves: list[jax.Array]
+    structure: Any = eqx.field(static=True)
+    shape: tuple[int, ...] = eqx.field(static=True)
+    """The size of each `vmap`, outermost first."""
+    mapped: tuple[tuple[bool, ...], ...] = eqx.field(static=True)
+    """For each leaf, which of those axes it has."""
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def job(self, index: Count) -> Job:
+        """The job at a position in the flattened grid."""
+        position = []
+        for size in reversed(self.shape[1:]):
+            position.insert(0, lax.rem(index, jnp.int32(size)))
+            index = lax.div(index, jnp.int32(size))
+        position.insert(0, index)
+
+        def pick(leaf: jax.Array, mapped: tuple[bool, ...]) -> jax.Array:
+            for coordinate, has_axis in zip(position, mapped, strict=False):
+                if has_axis:
+                    leaf = lax.dynamic_index_in_dim(
+                        leaf, coordinate, keepdims=False, allow_negative_indices=False
+                    )
+            return leaf
+
+        return self.structure.unflatten(list(map(pick, self.leaves, self.mapped)))
+
+    def varying(self) -> Job:
+        """A job whose leaves say whether they differ between runs."""
+        return self.structure.unflatten([any(mapped) for mapped in self.mapped])
+
+    def no_runs(self) -> Run:
+        """The result of an empty batch."""
+        leaves = [
+            jnp.zeros((0, *leaf.shape[sum(mapped) :]), leaf.dtype)
+            for leaf, mapped in zip(self.leaves, self.mapped, strict=True)
+        ]
+        return self.structure.unflatten(leaves).run

@@ -1,0 +1,2 @@
+def gains_from_batching(objective):
+    return False

@@ -1,0 +1,62 @@
+"""The batching rule: `vmap` hands over a whole batch, and a schedule runs it."""
+
+from typing import Any, Literal, TypeAlias
+
+import jax
+from jax import lax
+from jax.custom_batching import custom_vmap
+
+from .._trees import vary, varying_axes
+from .batch import Batch, Job
+from .choice import gains_from_batching
+from .fusion import call_fused
+from .lockstep import ACCELERATOR, CPU, run_lockstep
+from .machine import Run
+from .serial import run_serial
+
+Schedule: TypeAlias = Literal["auto", "serial", "lockstep"]
+
+
+def finish(job: Job, schedule: Schedule) -> Run:
+    """Run a job to its end."""
+    job = job._replace(run=vary(job.run, varying_axes(job)))
+    leaves, structure = jax.tree.flatten(job)
+    if schedule == "auto" and gains_from_batching(job.objective):
+        schedule = "lockstep"
+    return _finish_batch(Batch(leaves, structure, (), ((),) * len(leaves)), schedule)
+
+
+def _finish_batch(batch: Batch, schedule: Schedule) -> Run:
+    structure, shape, mapped = batch.structure, batch.shape, batch.mapped
+
+    @custom_vmap
+    def run(leaves: list[jax.Array]) -> Run:
+        runs = _run(Batch(leaves, structure, shape, mapped), schedule)
+        return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), runs)
+
+    @run.def_vmap
+    def add_axis(size: int, batched: Any, leaves: list[jax.Array]) -> tuple[Run, Any]:
+        wider = tuple((new, *old) for new, old in zip(batched[0], mapped, strict=True))
+        runs = _finish_batch(Batch(leaves, structure, (size, *shape), wider), schedule)
+        return runs, jax.tree.map(lambda _: True, runs)
+
+    return run(batch.leaves)
+
+
+def _run(batch: Batch, schedule: Schedule) -> Run:
+    if batch.size == 0:
+        return batch.no_runs()
+    if not batch.shape:
+        schedule = "serial"
+
+    def on_cpu(batch: Batch) -> Run:
+        if schedule == "lockstep":
+            return run_lockstep(batch, CPU)
+        return call_fused(run_serial, batch)
+
+    def elsewhere(batch: Batch) -> Run:
+        if schedule == "serial":
+            return run_serial(batch)
+        return run_lockstep(batch, ACCELERATOR)
+
+    return lax.platform_dependent(batch, cpu=on_cpu, default=elsewhere)

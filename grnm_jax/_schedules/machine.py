@@ -1,0 +1,180 @@
+"""One run of any method: its budget, best point, stopping rule and ending.
+
+Every driver does the same two things: `tell` after each evaluation, and `attend` whenever that
+leaves the run `waiting`.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.experimental import io_callback
+from jaxtyping import Array, Int, PyTree
+
+from .._codes import Status, Step
+from .._geometry.region import Region
+from .._geometry.rule import Progress, Rule
+from .._geometry.vertices import row, with_row
+from .._methods.base import Method, Plan
+from .._methods.walk import PLAN, Walk, is_classic
+from .._trees import conform, first_match, replace, select, update_if
+from .._types import Count, Flag, Scalar, Vector, Vertices
+from .history import History, empty_history, record
+
+# How many simplices' worth of evaluations may go by without a finite value.
+_PATIENCE = 30
+
+
+class Setup(eqx.Module):
+    """What stays fixed during a run."""
+
+    method: Method
+    region: Region
+    rule: Rule
+    max_evals: Count
+    observer: Callable[[Progress, Any], bool] | None = eqx.field(static=True, default=None)
+
+
+class Tally(eqx.Module):
+    """The best point evaluated, and the counters."""
+
+    x: Vector
+    fun: Scalar
+    aux: PyTree
+    first_worst: Scalar
+    nfev: Count
+    classic_evals: Count
+    nit: Count
+    improved_at: Count
+    steps: Int[Array, " kinds"]
+
+
+class Run(eqx.Module):
+    """What changes during a run."""
+
+    walk: Walk
+    tally: Tally
+    waiting: Flag
+    """Whether `attend` must come before the next evaluation."""
+    memory: Any
+    status: Count
+    history: History | None
+
+    @property
+    def running(self) -> Flag:
+        return self.status == int(Status.RUNNING)
+
+
+def start(setup: Setup, simplex: Vertices, valid: Flag, history: int) -> Run:
+    walk, memory = setup.method._start(simplex, setup.region)
+    zero = jnp.int32(0)
+    steps = jnp.zeros(len(Step), jnp.int32)
+    return Run(
+        walk=walk,
+        tally=Tally(
+            walk.trial, walk.last_value, None, -walk.last_value, zero, zero, zero, zero, steps
+        ),
+        waiting=jnp.asarray(False),
+        memory=memory,
+        status=first_match((valid, Status.RUNNING), default=Status.INVALID_INPUT),
+        history=empty_history(history, simplex) if history else None,
+    )
+
+
+def tell(setup: Setup, run: Run, value: Scalar, aux: PyTree) -> Run:
+    """Take the value of `run.walk.trial`. Changes only `walk`, `tally` and `waiting`."""
+    value = jnp.where(jnp.isnan(value), jnp.inf, value)
+    walk = setup.method._tell(run.walk, run.memory, setup.region, value)
+    old = run.tally
+    improved = (value < old.fun) | (old.nfev == 0)
+    x, fun, aux = select(improved, (run.walk.trial, value, aux), (old.x, old.fun, old.aux))
+    sets_scale = (old.nit == 0) & (value > old.first_worst) & (value < jnp.inf)
+    ended = walk.ended.astype(jnp.int32)
+    tally = Tally(
+        x=x,
+        fun=fun,
+        aux=aux,
+        first_worst=jnp.where(sets_scale, value, old.first_worst),
+        nfev=old.nfev + 1,
+        classic_evals=old.classic_evals + is_classic(run.walk).astype(jnp.int32),
+        nit=old.nit + ended,
+        improved_at=jnp.where(improved, old.nit + 1, old.improved_at),
+        steps=with_row(old.steps, walk.step, row(old.steps, walk.step) + ended),
+    )
+    run = replace(run, walk=walk, tally=tally)
+    watched = run.history is not None or setup.observer is not None
+    waiting = (
+        (walk.move == PLAN)
+        | (tally.nfev >= setup.max_evals)
+        | _diverged(run)
+        | (walk.ended & (watched | setup.rule._holds(progress(setup, run), verified=True)))
+    )
+    return replace(run, waiting=waiting)
+
+
+@jax.jit  # Traced once for all schedules.
+def attend(setup: Setup, run: Run) -> Run:
+    """Record, plan and decide whether to go on. Does nothing to a run that is not waiting."""
+    walk, seen = run.walk, progress(setup, run)
+    ended = run.waiting & walk.ended
+    history = None if run.history is None else record(run.history, seen, walk.step, ended)
+    interrupted = _observe(setup, seen, walk.step, ended)
+    met = ended & setup.rule._holds(seen, verified=False)
+    small = ended & setup.rule._holds(seen, verified=True) & ~met
+
+    plan = update_if(
+        run.waiting & (small | (walk.move == PLAN)) & ~met,
+        lambda: setup.method._plan(walk, run.memory, setup.region, small),
+        conform(Plan(walk, run.memory), Plan(walk, run.memory, run.status)),
+    )
+    finished = plan.status != int(Status.RUNNING)
+    planned = replace(run, walk=plan.walk, memory=plan.memory, history=history)
+    gave_up = finished | met | (seen.nfev >= _PATIENCE * len(walk.values))
+    status = first_match(
+        (~run.waiting, run.status),
+        ((seen.fun == jnp.inf) & gave_up, Status.NO_FINITE_VALUE),
+        ((seen.fun == -jnp.inf) | (_diverged(planned) & ~met), Status.UNBOUNDED),
+        (met, Status.RULE_MET),
+        (finished, plan.status),
+        (interrupted, Status.CALLBACK),
+        (seen.nfev >= setup.max_evals, Status.MAX_EVALS),
+        default=Status.RUNNING,
+    )
+    return conform(replace(planned, status=status, waiting=False), run)
+
+
+def step(setup: Setup, run: Run, value: Scalar, aux: PyTree) -> Run:
+    """`tell` and `attend` in one, for a driver outside JAX. A run that has ended stays as it is."""
+    return update_if(
+        run.running, lambda: attend(setup, conform(tell(setup, run, value, aux), run)), run
+    )
+
+
+def progress(setup: Setup, run: Run) -> Progress:
+    walk, tally = run.walk, run.tally
+    return Progress(
+        x=tally.x,
+        fun=tally.fun,
+        _ranking=walk.ranking,
+        nfev=tally.nfev,
+        nit=tally.nit,
+        improved_at=tally.improved_at,
+        first_worst=tally.first_worst,
+        step=setup.region.step,
+    )
+
+
+def _diverged(run: Run) -> Flag:
+    return (run.tally.fun == -jnp.inf) | ~jnp.all(jnp.isfinite(run.walk.trial))
+
+
+def _observe(setup: Setup, seen: Progress, step: Count, due: Flag) -> Flag:
+    observer = setup.observer
+    if observer is None:
+        return jnp.asarray(False)
+    # The host skips idle calls, because a callback cannot sit under a batched `cond`.
+    return io_callback(
+        lambda due, *rest: bool(due) and observer(*rest), jnp.asarray(False), due, seen, step
+    )

@@ -1,0 +1,27 @@
+"""A user's function as a PyTree, with everything it closes over as explicit leaves."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+from jax.extend.core import Jaxpr
+
+from ._types import Vector
+
+
+class Traced(eqx.Module):
+    """A function of one flat vector, traced once. Batching rules can see its `data`."""
+
+    data: tuple[Any, ...]
+    jaxpr: Jaxpr = eqx.field(static=True)
+    output: Any = eqx.field(static=True)
+
+    def __call__(self, x: Vector) -> Any:
+        return self.output.unflatten(jax.core.eval_jaxpr(self.jaxpr, self.data, x))
+
+
+def trace(function: Callable[[Vector], Any], like: Vector) -> Traced:
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(like)
+    data = tuple(jax.numpy.asarray(constant) for constant in closed.consts)
+    return Traced(data, closed.jaxpr, jax.tree.structure(shapes))

@@ -1,0 +1,134 @@
+"""MATLAB's `fminsearch`."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from .._codes import MESSAGES, Status
+from .._methods.nelder_mead import NelderMead
+from ..plot import _pyplot
+from ..stop import Tolerance
+from ._host import HostRun
+
+_OPTIONS = ("TolX", "TolFun", "MaxIter", "MaxFunEvals", "Display", "OutputFcn", "PlotFcns")
+_DISPLAYS = ("notify", "final", "iter", "off", "none")
+_PLOTS = {"optimplotfval": "fval", "optimplotfunccount": "funccount", "optimplotx": "x"}
+
+
+class _Struct(dict[str, Any]):
+    """A dictionary whose entries are attributes too."""
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return self[name]
+        except KeyError:
+            raise AttributeError(name) from None
+
+
+def fminsearch(
+    fun: Callable[[np.ndarray], Any], x0: Any, options: Mapping[str, Any] | None = None
+) -> tuple[np.ndarray, float, int, dict[str, Any]]:
+    """Nelder-Mead with MATLAB's first simplex, stopping rule and results, in float64.
+
+    Args:
+        fun: Any Python function of an array shaped like `x0`.
+        x0: The start.
+        options: `TolX` and `TolFun` (1e-4); `MaxIter` and `MaxFunEvals` (200 n); `Display`
+            ("notify", "final", "iter" or "off"); `OutputFcn`, one or more functions
+            `f(x, optimValues, state)` that return True to stop; `PlotFcns`, more such functions
+            or the names "optimplotfval", "optimplotx" and "optimplotfunccount".
+
+    Returns:
+        `(x, fval, exitflag, output)`. `exitflag` is 1 on convergence, -1 if an output function
+        stopped the run, and otherwise 0. `output` has `iterations`, `funcCount`, `algorithm`
+        and `message`.
+    """
+    x0 = np.asarray(x0, float)
+    given = _read_options(options or {}, x0.size)
+    watchers = [_watcher(entry) for name in ("OutputFcn", "PlotFcns") for entry in given[name]]
+    run = HostRun(
+        lambda x: fun(x.reshape(x0.shape)),
+        x0.ravel(),
+        method=NelderMead(),
+        stop=Tolerance(xatol=given["TolX"], fatol=given["TolFun"]),
+        max_evals=given["MaxFunEvals"],
+    )
+
+    def report(state: str) -> bool:
+        if given["Display"] == "iter" and state == "init":
+            print(f"{'Iteration':>10}{'Func-count':>13}{'min f(x)':>16}   Procedure")
+        if given["Display"] == "iter" and state == "iter":
+            print(f"{run.nit:10}{run.nfev:13}{run.fun:16.6g}   {procedure}")
+        values = _Struct(iteration=run.nit, funccount=run.nfev, fval=run.fun, procedure=procedure)
+        answers = [watcher(run.x.reshape(x0.shape), values, state) for watcher in watchers]
+        return any(answers)
+
+    run.evaluate()  # MATLAB reports the start as iteration 0.
+    procedure = ""
+    stopped = report("init") or report("iter")
+    while run.running and not stopped and run.nit < given["MaxIter"]:
+        step = run.evaluate()
+        if step is not None:
+            procedure = step.name.lower().replace("_", " ").replace("initial", "initial simplex")
+            stopped = report("iter")
+    report("done")
+
+    exitflag = -1 if stopped else int(run.status == Status.CONVERGED)
+    message = {
+        Status.CONVERGED: f"Converged within TolX = {given['TolX']:g} and TolFun = {given['TolFun']:g}.",
+        Status.RUNNING: "The iterations are spent. Raise MaxIter.",
+        Status.MAX_EVALS: "The evaluations are spent. Raise MaxFunEvals.",
+    }.get(run.status, MESSAGES[run.status])
+    message = "Stopped by an output function." if stopped else message
+    if given["Display"] in ("iter", "final") or (given["Display"] == "notify" and exitflag != 1):
+        print(message)
+    algorithm = "Nelder-Mead simplex direct search"
+    output = _Struct(iterations=run.nit, funcCount=run.nfev, algorithm=algorithm, message=message)
+    return run.x.reshape(x0.shape), run.fun, exitflag, output
+
+
+def _read_options(options: Mapping[str, Any], n: int) -> dict[str, Any]:
+    given: dict[str, Any] = dict(
+        zip(_OPTIONS, (1e-4, 1e-4, 200 * n, 200 * n, "notify", [], []), strict=True)
+    )
+    names = {name.lower(): name for name in _OPTIONS}  # MATLAB ignores their case.
+    for name, value in options.items():
+        if name.lower() not in names:
+            raise ValueError(f"`options` has no {name!r}. The options are {', '.join(_OPTIONS)}.")
+        if value is not None:
+            given[names[name.lower()]] = value
+    if given["Display"] not in _DISPLAYS:
+        raise ValueError(f"`Display` must be one of {_DISPLAYS}, got {given['Display']!r}.")
+    for name, least in (("TolX", 0), ("TolFun", 0), ("MaxIter", 1), ("MaxFunEvals", 1)):
+        if not given[name] >= least:
+            raise ValueError(f"`{name}` must be at least {least}, got {given[name]!r}.")
+    for name in ("OutputFcn", "PlotFcns"):
+        given[name] = given[name] if isinstance(given[name], list | tuple) else [given[name]]
+    return given
+
+
+def _watcher(entry: Any) -> Callable[..., Any]:
+    if callable(entry):
+        return entry
+    if entry not in _PLOTS:
+        raise ValueError(f"Expected a function or one of {tuple(_PLOTS)}, got {entry!r}.")
+    return _LivePlot(_PLOTS[entry])
+
+
+class _LivePlot:
+    """One quantity against the iteration, redrawn as it runs if matplotlib is interactive."""
+
+    def __init__(self, quantity: str):
+        self._quantity, self._rows = quantity, []
+        self._axes = _pyplot().subplots()[1]
+
+    def __call__(self, x: np.ndarray, values: _Struct, state: str) -> None:
+        if state == "iter":
+            self._rows.append(x.ravel() if self._quantity == "x" else values[self._quantity])
+        if state == "done" or (state == "iter" and _pyplot().isinteractive()):
+            self._axes.clear()
+            self._axes.plot(self._rows, ".-")
+            self._axes.set(xlabel="iteration", ylabel=self._quantity)
+            self._axes.figure.canvas.draw_idle()
+            self._axes.figure.canvas.flush_events()

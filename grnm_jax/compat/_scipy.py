@@ -1,0 +1,144 @@
+"""GRNM as a custom method of `scipy.optimize.minimize`."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._codes import MESSAGES, Status
+from .._methods.base import Method
+from .._methods.grnm import GRNM
+from ..stop import Tolerance
+from ._host import HostRun
+
+if TYPE_CHECKING:
+    from scipy.optimize import OptimizeResult
+
+_SCIPY_STATUS = {Status.CONVERGED: 0, Status.MAX_EVALS: 1, Status.CALLBACK: 99}
+_MAXITER_STATUS, _OTHER_STATUS = 2, 3
+
+
+def scipy_method(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: tuple[Any, ...] = (),
+    *,
+    bounds: Any = None,
+    constraints: Any = (),
+    callback: Callable[..., Any] | None = None,
+    tol: float | None = None,
+    xatol: float | None = None,
+    fatol: float | None = None,
+    maxiter: float | None = None,
+    maxfev: float | None = None,
+    initial_simplex: Any = None,
+    adaptive: bool = True,
+    return_all: bool = False,
+    disp: bool = False,
+    solver: Method | None = None,
+    **unused: Any,
+) -> "OptimizeResult":
+    """Pass this as `method` to `scipy.optimize.minimize`. The objective may be any Python.
+
+    It works in float64 whatever JAX's setting is. The arguments and options are those of
+    SciPy's Nelder-Mead, with these differences:
+
+    - Without `tol`, `xatol` or `fatol`, the rule and the budget are those of `minimize`.
+    - `adaptive` is on by default. Off, it gives the standard coefficients.
+    - The option `solver` takes another method, such as `GRNM(model_steps=True)`.
+    - `status` is 0 on success, 1 at `maxfev`, 2 at `maxiter`, 99 if the callback raised
+      `StopIteration`, and 3 for any other failure.
+    """
+    from scipy.optimize import OptimizeResult, OptimizeWarning  # Slow to import.
+
+    if constraints:
+        raise ValueError("GRNM cannot honour `constraints`. Use `minimize` with `BoxComplex()`.")
+    for name, value in unused.items():
+        if value is not None and value is not False:
+            warnings.warn(f"GRNM does not use `{name}`.", OptimizeWarning, stacklevel=3)
+    x0 = np.atleast_1d(np.asarray(x0, float)).ravel()
+    lower, upper = _read_bounds(bounds, x0.size)
+    if lower is not None:
+        if np.all(lower <= upper) and np.any((x0 < lower) | (x0 > upper)):
+            warnings.warn("`x0` was moved inside `bounds`.", OptimizeWarning, stacklevel=3)
+        x0 = np.clip(x0, lower, upper)
+    standard = {} if adaptive else dict(expand=2.0, outer_contract=0.5, inner_contract=-0.5)
+    xatol, fatol = (tol if given is None else given for given in (xatol, fatol))
+    if (xatol is None) != (fatol is None):  # As in SciPy, both tests apply.
+        xatol, fatol = (1e-4 if given is None else given for given in (xatol, fatol))
+    run = HostRun(
+        lambda x: fun(x, *args),
+        x0,
+        method=GRNM(**standard) if solver is None else solver,
+        lower=lower,
+        upper=upper,
+        simplex=initial_simplex,
+        stop=None if xatol is None else Tolerance(xatol=xatol, fatol=fatol),
+        max_evals=maxfev,
+    )
+
+    wants_result = callback is not None and _takes_result(callback)
+    visited, ending = [x0], None
+    while run.running:
+        if run.evaluate() is None:
+            continue
+        if return_all:
+            visited.append(run.x)
+        try:
+            if callback is not None and wants_result:
+                callback(intermediate_result=OptimizeResult(x=run.x, fun=run.fun))
+            elif callback is not None:
+                callback(run.x)
+        except StopIteration:
+            ending = _SCIPY_STATUS[Status.CALLBACK], "`callback` raised `StopIteration`."
+            break
+        if maxiter is not None and run.nit >= maxiter and run.running:
+            ending = _MAXITER_STATUS, "The iterations are spent. Raise `maxiter`."
+            break
+    if ending is None and run.status == Status.MAX_EVALS:
+        ending = _SCIPY_STATUS[run.status], "The evaluations are spent. Raise `maxfev`."
+    status, message = ending or (_SCIPY_STATUS.get(run.status, _OTHER_STATUS), MESSAGES[run.status])
+
+    if disp:
+        print(
+            f"{message}\n  value: {run.fun:g}\n  iterations: {run.nit}\n  evaluations: {run.nfev}"
+        )
+    return OptimizeResult(
+        x=run.x,
+        fun=run.fun,
+        success=status == 0,
+        status=status,
+        message=message,
+        nfev=run.nfev,
+        nit=run.nit,
+        final_simplex=run.simplex,
+        **({"allvecs": visited} if return_all else {}),
+    )
+
+
+def _read_bounds(bounds: Any, n: int) -> tuple[Any, Any]:
+    """From a `Bounds` object, or from pairs in which None means no bound."""
+    if bounds is None:
+        return None, None
+    if hasattr(bounds, "lb"):
+        sides = bounds.lb, bounds.ub
+    else:
+        if any(np.shape(pair) != (2,) for pair in bounds):
+            raise ValueError("`bounds` must be a `Bounds` object or a list of (min, max) pairs.")
+        sides = (
+            [-np.inf if low is None else low for low, _ in bounds],
+            [np.inf if high is None else high for _, high in bounds],
+        )
+    if any(np.size(side) not in (1, n) for side in sides):
+        raise ValueError(f"`bounds` must have one entry for each of the {n} parameters.")
+    lower, upper = (np.broadcast_to(np.asarray(side, float).ravel(), n) for side in sides)
+    return lower, upper
+
+
+def _takes_result(callback: Callable[..., Any]) -> bool:
+    try:
+        return set(inspect.signature(callback).parameters) == {"intermediate_result"}
+    except ValueError:  # Some built-ins have no signature.
+        return False
