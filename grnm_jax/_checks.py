@@ -29,9 +29,9 @@ def enforce(requirements: Iterable[Requirement]) -> Flag | np.bool_:
     """Raise for a requirement known to fail. Return whether the traced ones hold."""
     valid = np.True_
     for condition, message in requirements:
-        if is_traced(condition):
+        if isinstance(condition, jax.core.Tracer):
             valid = valid & jnp.all(condition)
-        elif not np.all(np.asarray(condition)):
+        elif not np.asarray(condition).all():
             raise ValueError(message)
     return valid
 

@@ -21,6 +21,8 @@ from .walk import Coefficients, Walk
 Memory = TypeVar("Memory")
 M = TypeVar("M", bound=Settings)
 
+DEFAULT_RULE = Tolerance()
+
 
 class Plan(NamedTuple):
     walk: Walk
@@ -48,7 +50,7 @@ class Method(Settings, Generic[Memory]):
     def _plan(self, walk: Walk, memory: Memory, region: Region, small: Flag) -> Plan:
         """Choose the next trial, or end the run. `small`: the stopping rule suggests a minimum."""
 
-    def _resolved(self, n: int, dtype: Any) -> Self:
+    def _resolved(self, n: int, dtype: Any) -> "Method":
         """Fill in the settings left to depend on the dimension and the dtype."""
         return self
 
@@ -56,7 +58,7 @@ class Method(Settings, Generic[Memory]):
         return n + 1
 
     def _default_rule(self, dtype: Any) -> Rule:
-        return Tolerance()
+        return DEFAULT_RULE
 
     def _default_step(self, x0: Vector, region: Region) -> Vector:
         """Pfeffer's steps. `region.step` is not set yet."""

@@ -17,7 +17,6 @@ from .._geometry.rule import Rule
 from .._geometry.vertices import extent, norm, sides
 from .._trees import first_match, replace, select, switch, update_if
 from .._types import Count, Flag, Scalar, Setting, Vector, Vertices
-from ..stop import Tolerance
 from . import walk as moves
 from .base import (
     Method,
@@ -28,6 +27,7 @@ from .base import (
     with_defaults,
     within,
 )
+from .model.search import MAX_PARAMETERS, WithModelSteps
 from .safeguards import Survey, frame_units, regrown
 from .walk import Place, Walk
 
@@ -48,6 +48,10 @@ class Memory(eqx.Module):
     """The paper's x_best and f_best."""
     survey: Survey | None
     counts: dict[str, Count]
+
+    @property
+    def is_classic(self) -> Flag:
+        return (self.stage == CLASSIC) | (self.stage == REGROW)
 
     def placer(self, region: Region) -> Place:
         return lambda x: region.clip(self.grid.restrain(x))
@@ -95,6 +99,9 @@ class GRNM(Method[Memory]):
     """Put the first simplex on the grid."""
     safeguards: bool = eqx.field(static=True, default=True)
     """Verify convergence, end crawls and work free of units. Off in `GRNM.paper()`."""
+    model_steps: bool = eqx.field(static=True, default=False)
+    """Also try the minimisers of a quadratic model. On smooth objectives this saves most of the
+    evaluations, but each costs far more. It has no effect above 50 parameters."""
 
     @classmethod
     def paper(cls, **changes: Any) -> Self:
@@ -122,10 +129,10 @@ class GRNM(Method[Memory]):
         if self.Lam is not None:
             yield self.Lam >= self.lam, "`Lam` must be at least `lam`."
 
-    def _resolved(self, n: int, dtype: Any) -> Self:
+    def _resolved(self, n: int, dtype: Any) -> Method:
         eps, tiny = float(jnp.finfo(dtype).eps), float(jnp.finfo(dtype).tiny)
         n = max(n, 2)
-        return with_defaults(
+        resolved = with_defaults(
             self,
             expand=self.reflect * (1 + 2 / n),
             outer_contract=0.625 - 0.25 / n,
@@ -134,9 +141,10 @@ class GRNM(Method[Memory]):
             tau_r=eps,
             tau_a=tiny / eps if self.safeguards else max(1e-100, tiny / eps),
         )
+        return WithModelSteps(resolved) if self.model_steps and n <= MAX_PARAMETERS else resolved
 
     def _default_rule(self, dtype: Any) -> Rule:
-        return Tolerance() if self.safeguards else published_rule(dtype)
+        return super()._default_rule(dtype) if self.safeguards else published_rule(dtype)
 
     def _default_step(self, x0: Vector, region: Region) -> Vector:
         step = super()._default_step(x0, region)
@@ -172,7 +180,7 @@ class GRNM(Method[Memory]):
         return moves.advance(walk, value, coefficients(self), place, strict=not self.safeguards)
 
     def _plan(self, walk: Walk, memory: Memory, region: Region, small: Flag) -> Plan:
-        left_classic = (memory.stage == CLASSIC) | (memory.stage == REGROW)
+        left_classic = memory.is_classic
         checks = left_classic & (self.safeguards | ~small)
         memory = update_if(checks, lambda: self._check_shape(walk, memory, region), memory)
         stage = self._next_stage(walk, memory, region, left_classic, small)

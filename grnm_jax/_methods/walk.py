@@ -1,7 +1,7 @@
 """The moves that the methods share: fill a simplex, probe a point, take a classic step."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -50,6 +50,8 @@ class Walk(eqx.Module):
     """How many more iterations may end before the method plans again."""
     victim: Count
     """The vertex that a probe replaces, if it is better than that vertex."""
+    log: Any = None
+    """A record of the evaluations, for a method that keeps one."""
 
     @property
     def simplex(self) -> Vertices:

@@ -21,10 +21,23 @@ T = TypeVar("T")
 _LIBRARY_SIZE = 4096
 
 _MOVES_DATA = frozenset(
-    ["broadcast_in_dim", "closed_call", "cond", "copy", "custom_jvp_call", "custom_vjp_call", "dynamic_slice", "dynamic_update_slice", "empty", "iota", "jit", "optimization_barrier", "pvary", "remat2", "reshape", "scan", "slice", "squeeze", "stop_gradient", "while"]
+    """
+    broadcast_in_dim closed_call cond copy custom_jvp_call custom_vjp_call dynamic_slice
+    dynamic_update_slice empty iota jit optimization_barrier pvary remat2 reshape scan slice
+    squeeze stop_gradient while
+    """.split()
 )
 _COMPUTES = frozenset(
-    ["abs", "acos", "acosh", "add", "add_any", "and", "argmax", "argmin", "asin", "asinh", "atan", "atan2", "atanh", "bitcast_convert_type", "cbrt", "ceil", "clamp", "complex", "concatenate", "conj", "convert_element_type", "cos", "cosh", "cumlogsumexp", "cummax", "cummin", "cumprod", "cumsum", "digamma", "div", "eq", "eq_to", "erf", "erf_inv", "erfc", "exp", "exp2", "expm1", "floor", "gather", "ge", "gt", "imag", "integer_pow", "is_finite", "le", "le_to", "lgamma", "log", "log1p", "logistic", "lt", "lt_to", "max", "min", "mul", "ne", "neg", "nextafter", "not", "or", "pad", "pow", "random_bits", "random_fold_in", "random_seed", "random_split", "random_unwrap", "random_wrap", "real", "reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_prod", "reduce_sum", "rem", "rev", "round", "rsqrt", "select_n", "shift_left", "shift_right_arithmetic", "shift_right_logical", "sign", "sin", "sinh", "split", "sqrt", "square", "stack", "sub", "tan", "tanh", "tile", "transpose", "unstack", "xor"]
+    """
+    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bitcast_convert_type
+    cbrt ceil clamp complex concatenate conj convert_element_type cos cosh cumlogsumexp cummax
+    cummin cumprod cumsum digamma div eq eq_to erf erf_inv erfc exp exp2 expm1 floor gather ge gt
+    imag integer_pow is_finite le le_to lgamma log log1p logistic lt lt_to max min mul ne neg
+    nextafter not or pad pow random_bits random_fold_in random_seed random_split random_unwrap
+    random_wrap real reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem rev
+    round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh split
+    sqrt square stack sub tan tanh tile transpose unstack xor
+    """.split()
 )
 
 

@@ -7,9 +7,10 @@ import numpy as np
 
 from .._codes import MESSAGES, Status
 from .._methods.nelder_mead import NelderMead
+from .._schedules.host import Report
 from ..plot import _pyplot
 from ..stop import Tolerance
-from ._host import HostRun
+from ._host import solve
 
 _OPTIONS = ("TolX", "TolFun", "MaxIter", "MaxFunEvals", "Display", "OutputFcn", "PlotFcns")
 _DISPLAYS = ("notify", "final", "iter", "off", "none")
@@ -47,36 +48,38 @@ def fminsearch(
     x0 = np.asarray(x0, float)
     given = _read_options(options or {}, x0.size)
     watchers = [_watcher(entry) for name in ("OutputFcn", "PlotFcns") for entry in given[name]]
-    run = HostRun(
+    latest, stopped = _Struct(), False
+
+    def notify(x: np.ndarray, state: str) -> bool:
+        answers = [watcher(x.reshape(x0.shape).copy(), latest, state) for watcher in watchers]
+        return any(answers)
+
+    def watch(report: Report) -> bool:
+        nonlocal latest, stopped
+        procedure = report.step.name.lower().replace("_", " ").replace("initial", "initial simplex")
+        latest = _Struct(iteration=report.nit, funccount=report.nfev, fval=report.fun)
+        latest["procedure"] = procedure = procedure if report.nit else ""  # 0 is the start alone.
+        if given["Display"] == "iter":
+            if report.nit == 0:
+                print(f"{'Iteration':>10}{'Func-count':>13}{'min f(x)':>16}   Procedure")
+            print(f"{report.nit:10}{report.nfev:13}{report.fun:16.6g}   {procedure}")
+        stopped = (report.nit == 0 and notify(report.x, "init")) or notify(report.x, "iter")
+        return stopped or report.nit >= given["MaxIter"]
+
+    run = solve(
         lambda x: fun(x.reshape(x0.shape)),
         x0.ravel(),
+        watch,
         method=NelderMead(),
         stop=Tolerance(xatol=given["TolX"], fatol=given["TolFun"]),
         max_evals=given["MaxFunEvals"],
     )
-
-    def report(state: str) -> bool:
-        if given["Display"] == "iter" and state == "init":
-            print(f"{'Iteration':>10}{'Func-count':>13}{'min f(x)':>16}   Procedure")
-        if given["Display"] == "iter" and state == "iter":
-            print(f"{run.nit:10}{run.nfev:13}{run.fun:16.6g}   {procedure}")
-        values = _Struct(iteration=run.nit, funccount=run.nfev, fval=run.fun, procedure=procedure)
-        answers = [watcher(run.x.reshape(x0.shape), values, state) for watcher in watchers]
-        return any(answers)
-
-    run.evaluate()  # MATLAB reports the start as iteration 0.
-    procedure = ""
-    stopped = report("init") or report("iter")
-    while run.running and not stopped and run.nit < given["MaxIter"]:
-        step = run.evaluate()
-        if step is not None:
-            procedure = step.name.lower().replace("_", " ").replace("initial", "initial simplex")
-            stopped = report("iter")
-    report("done")
+    latest = _Struct(latest, funccount=run.nfev, fval=run.fun)
+    notify(run.x, "done")
 
     exitflag = -1 if stopped else int(run.status == Status.CONVERGED)
     message = {
-        Status.CONVERGED: f"Converged within TolX = {given['TolX']:g} and TolFun = {given['TolFun']:g}.",
+        Status.CONVERGED: "Converged: the simplex is within TolX and TolFun.",
         Status.RUNNING: "The iterations are spent. Raise MaxIter.",
         Status.MAX_EVALS: "The evaluations are spent. Raise MaxFunEvals.",
     }.get(run.status, MESSAGES[run.status])

@@ -10,14 +10,19 @@ import numpy as np
 from .._codes import MESSAGES, Status
 from .._methods.base import Method
 from .._methods.grnm import GRNM
+from .._schedules.host import Report
 from ..stop import Tolerance
-from ._host import HostRun
+from ._host import solve
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
-_SCIPY_STATUS = {Status.CONVERGED: 0, Status.MAX_EVALS: 1, Status.CALLBACK: 99}
-_MAXITER_STATUS, _OTHER_STATUS = 2, 3
+_ENDINGS = {
+    Status.CONVERGED: (0, MESSAGES[Status.CONVERGED]),
+    Status.MAX_EVALS: (1, "The evaluations are spent. Raise `maxfev`."),
+    Status.RUNNING: (2, "The iterations are spent. Raise `maxiter`."),
+    Status.CALLBACK: (99, "`callback` raised `StopIteration`."),
+}
 
 
 def scipy_method(
@@ -68,9 +73,27 @@ def scipy_method(
     xatol, fatol = (tol if given is None else given for given in (xatol, fatol))
     if (xatol is None) != (fatol is None):  # As in SciPy, both tests apply.
         xatol, fatol = (1e-4 if given is None else given for given in (xatol, fatol))
-    run = HostRun(
+    wants_result = callback is not None and _takes_result(callback)
+    visited, interrupted = [x0], False
+
+    def watch(report: Report) -> bool:
+        nonlocal interrupted
+        if report.nit == 0:
+            return False
+        visited.append(report.x.copy())
+        try:
+            if callback is not None and wants_result:
+                callback(intermediate_result=OptimizeResult(x=report.x, fun=report.fun))
+            elif callback is not None:
+                callback(report.x)
+        except StopIteration:
+            interrupted = True
+        return interrupted or (maxiter is not None and report.nit >= maxiter)
+
+    run = solve(
         lambda x: fun(x, *args),
         x0,
+        watch if return_all or callback is not None or maxiter is not None else None,
         method=GRNM(**standard) if solver is None else solver,
         lower=lower,
         upper=upper,
@@ -78,29 +101,8 @@ def scipy_method(
         stop=None if xatol is None else Tolerance(xatol=xatol, fatol=fatol),
         max_evals=maxfev,
     )
-
-    wants_result = callback is not None and _takes_result(callback)
-    visited, ending = [x0], None
-    while run.running:
-        if run.evaluate() is None:
-            continue
-        if return_all:
-            visited.append(run.x)
-        try:
-            if callback is not None and wants_result:
-                callback(intermediate_result=OptimizeResult(x=run.x, fun=run.fun))
-            elif callback is not None:
-                callback(run.x)
-        except StopIteration:
-            ending = _SCIPY_STATUS[Status.CALLBACK], "`callback` raised `StopIteration`."
-            break
-        if maxiter is not None and run.nit >= maxiter and run.running:
-            ending = _MAXITER_STATUS, "The iterations are spent. Raise `maxiter`."
-            break
-    if ending is None and run.status == Status.MAX_EVALS:
-        ending = _SCIPY_STATUS[run.status], "The evaluations are spent. Raise `maxfev`."
-    status, message = ending or (_SCIPY_STATUS.get(run.status, _OTHER_STATUS), MESSAGES[run.status])
-
+    ending = Status.CALLBACK if interrupted else run.status
+    status, message = _ENDINGS.get(ending, (3, MESSAGES[ending]))
     if disp:
         print(
             f"{message}\n  value: {run.fun:g}\n  iterations: {run.nit}\n  evaluations: {run.nfev}"
@@ -113,7 +115,7 @@ def scipy_method(
         message=message,
         nfev=run.nfev,
         nit=run.nit,
-        final_simplex=run.simplex,
+        final_simplex=(run.simplex, run.simplex_values),
         **({"allvecs": visited} if return_all else {}),
     )
 

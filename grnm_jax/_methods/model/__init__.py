@@ -1,0 +1,1 @@
+"""Model steps for `GRNM(model_steps=True)`."""

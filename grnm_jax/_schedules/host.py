@@ -1,0 +1,121 @@
+"""One run on the CPU, whose objective is plain Python.
+
+The loop stays compiled and calls out through JAX's experimental `buffer_callback`. That costs
+about 5 µs an evaluation, against 25 to 150 µs for a `jit` call or a `pure_callback`.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.experimental.buffer_callback import buffer_callback
+
+from .._codes import Step
+from .._trees import update_if
+from . import machine
+from .machine import Run, Setup
+
+
+class Report(NamedTuple):
+    """The best point so far, the counters, and what the latest iteration did."""
+
+    x: np.ndarray
+    fun: float
+    nfev: int
+    nit: int
+    step: Step
+
+    @staticmethod
+    def unpack(packed: np.ndarray) -> "Report":
+        fun, nfev, nit, step = packed[-4:].tolist()
+        return Report(packed[:-4].copy(), fun, int(nfev), int(nit), Step(step))
+
+
+class _Client:
+    def __init__(self, fun: Callable[..., float], watch: Callable[[Report], bool] | None):
+        self.fun, self.watch = fun, watch
+        self.reported = -1.0
+        self.error: BaseException | None = None
+
+    def stops(self, packed: np.ndarray) -> bool:
+        """Show `watch` the first evaluation and each new iteration."""
+        if self.watch is None or packed[-3] == 0 or packed[-2] == self.reported:
+            return False
+        self.reported = packed[-2]
+        return self.watch(Report.unpack(packed))
+
+
+# Clients go by number, so that one compiled loop serves every objective, thread and nested solve.
+_clients: dict[int, _Client] = {}
+_numbers = itertools.count()
+
+
+def run_on_host(
+    setup: Setup, run: Run, fun: Callable[..., float], watch: Callable[[Report], bool] | None
+) -> Run:
+    """Go on until the run ends or `watch` returns True. Exceptions come through unchanged."""
+    leaves, structure = jax.tree.flatten((setup, run))
+    loop = _compile(structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
+    number, client = next(_numbers) % 2**31, _Client(fun, watch)
+    _clients[number] = client
+    try:
+        run, packed = loop(leaves, np.int32(number))
+        packed = np.asarray(packed)
+    finally:
+        del _clients[number]
+    if client.error is not None:
+        raise client.error
+    client.stops(packed)
+    return run
+
+
+def _serve(_: Any, answer: Any, number: Any, trial: Any, packed: Any) -> None:
+    """Write the trial's value and whether to go on into `answer`."""
+    client, answer = _clients[int(np.asarray(number))], np.asarray(answer)
+    answer[1] = False
+    try:
+        if client.watch is None or not client.stops(np.asarray(packed)):
+            answer[0] = client.fun(np.asarray(trial).copy())
+            answer[1] = True
+    except BaseException as error:  # Ctrl-C too: XLA would turn it into an error of its own.
+        client.error = error
+
+
+@functools.lru_cache(maxsize=32)
+def _compile(structure: Any, types: tuple[Any, ...]) -> Any:
+    """Compiled ahead, the loop is float64 while the objective keeps the user's own setting."""
+    call = buffer_callback(_serve, jax.ShapeDtypeStruct((2,), np.float64), has_side_effect=True)
+
+    def pack(run: Run, step: jax.Array) -> jax.Array:
+        tally = run.tally
+        figures = [figure.astype(float) for figure in (tally.fun, tally.nfev, tally.nit, step)]
+        return jnp.concatenate([tally.x, jnp.stack(figures)])
+
+    def loop(leaves: list[jax.Array], number: jax.Array) -> tuple[Run, jax.Array]:
+        setup, first = structure.unflatten(leaves)
+
+        def evaluate(carry: Any) -> Any:
+            run, step, _ = carry
+            answer = call(number, run.walk.trial, pack(run, step))
+            goes_on = answer[1] > 0
+            new = update_if(goes_on, lambda: machine.step(setup, run, answer[0], None), run)
+            ended = new.tally.steps - run.tally.steps
+            return new, jnp.where(jnp.any(ended), jnp.argmax(ended), step), goes_on
+
+        start = (first, jnp.asarray(0), jnp.asarray(True))
+        run, step, _ = lax.while_loop(lambda carry: carry[0].running & carry[2], evaluate, start)
+        return run, pack(run, step)
+
+    cpu = jax.sharding.SingleDeviceSharding(host_device())
+    with jax.enable_x64(True):
+        inputs = [jax.ShapeDtypeStruct(shape, dtype, sharding=cpu) for shape, dtype in types]
+        return jax.jit(loop).lower(inputs, jax.ShapeDtypeStruct((), np.int32)).compile()
+
+
+def host_device() -> Any:
+    return jax.local_devices(backend="cpu")[0]
