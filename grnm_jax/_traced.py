@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 from jax.extend.core import Jaxpr
 
+from ._trees import vary, varying_axes
 from ._types import Vector
 
 
@@ -24,4 +25,7 @@ class Traced(eqx.Module):
 def trace(function: Callable[[Vector], Any], like: Vector) -> Traced:
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(like)
     data = tuple(jax.numpy.asarray(constant) for constant in closed.consts)
+    if not varying_axes(data) <= varying_axes(like):
+        # Under `shard_map`, data that differs by device makes the trial points differ too.
+        return trace(function, vary(like, varying_axes(data)))
     return Traced(data, closed.jaxpr, jax.tree.structure(shapes))

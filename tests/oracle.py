@@ -1,4 +1,8 @@
-"""Algorithm 2 and section 4 of the GRNM paper in plain NumPy, sharing no code with the package."""
+"""Algorithm 2 and section 4 of the GRNM paper in plain NumPy, sharing no code with the package.
+
+It follows a given list of trial points, and checks each against its own. A point often falls
+exactly half-way between two grid lines, so either is accepted, and the given one is kept.
+"""
 
 import numpy as np
 
@@ -7,10 +11,14 @@ class _Finished(Exception):
     pass
 
 
+class _Ambiguous(Exception):
+    pass
+
+
 class PaperGRNM:
-    def __init__(self, fun, simplex, psi=1e-6):
-        self.fun, self.psi = fun, psi
-        self.trials, self.phases = [], []
+    def __init__(self, fun, simplex, given, psi):
+        self.fun, self.given, self.psi = fun, given, psi
+        self.phases = []
         self.n = len(simplex) - 1
         self.x = np.array(simplex, float)
         self.origin = self.x[0].copy()
@@ -18,22 +26,29 @@ class PaperGRNM:
         self.spacing = np.full(self.n, shortest / 10)
 
     def run(self):
-        self.f = np.array([self.evaluate(x, "initial") for x in self.x])
+        """Check the points. Return whether the run was followed to its end."""
+        np.testing.assert_array_equal(self.given[: self.n + 1], self.x)
+        self.f, self.phases = np.array([self.fun(x) for x in self.x]), ["initial"] * (self.n + 1)
         try:
             while True:
                 self.check_stop()
                 if not self.nelder_mead_iteration():
                     self.recover()
         except _Finished:
-            return self
+            return True
+        except _Ambiguous:
+            return False
 
     def evaluate(self, x, phase):
-        self.trials.append(x.copy())
+        """The grid point nearest to `x`, and its value."""
+        point = self.given[min(len(self.phases), len(self.given) - 1)]
+        cells = (point - self.origin) / self.spacing
+        slack = 1e-6 + 1e-14 / self.spacing
+        on_grid = np.all(abs(cells - np.round(cells)) < slack)
+        nearest = np.all(abs(point - x) / self.spacing < 0.5 + slack)
+        assert on_grid and nearest, f"trial {len(self.phases)}, a {phase}: {point} for {x}"
         self.phases.append(phase)
-        return self.fun(x)
-
-    def restrain(self, x):
-        return self.origin + np.round((x - self.origin) / self.spacing) * self.spacing
+        return point, self.fun(point)
 
     def cell(self):
         return np.sqrt(self.n) * np.linalg.norm(self.spacing) / 2
@@ -49,8 +64,7 @@ class PaperGRNM:
         centroid = self.x[:-1].mean(axis=0)
 
         def move(gamma, phase):
-            point = self.restrain(centroid + gamma * (centroid - self.x[-1]))
-            return point, self.evaluate(point, phase)
+            return self.evaluate(centroid + gamma * (centroid - self.x[-1]), phase)
 
         point, value = move(1, "reflect")
         if value < self.f[0]:
@@ -65,8 +79,8 @@ class PaperGRNM:
         return True
 
     def evaluate_basis(self, best, basis, phase):
-        self.x = np.array([best[0]] + [self.restrain(best[0] + d) for d in basis])
-        self.f = np.array([best[1]] + [self.evaluate(x, phase) for x in self.x[1:]])
+        vertices = [best] + [self.evaluate(best[0] + d, phase) for d in basis]
+        self.x, self.f = map(np.array, zip(*vertices, strict=True))
         self.check_stop()
 
     def recover(self):
@@ -75,6 +89,10 @@ class PaperGRNM:
         sides = sides[np.argsort(-np.linalg.norm(sides, axis=1), kind="stable")]
         q, r = np.linalg.qr(sides.T)
         heights = np.diag(r)
+        # The paper leaves the basis open if the sides are dependent, or two are equally long.
+        norms = np.linalg.norm(sides, axis=1)
+        if abs(heights).min() < 1e-6 * norms[0] or np.any(-np.diff(norms) <= 1e-6 * norms[0]):
+            raise _Ambiguous
         lengths = np.clip(abs(heights), 2 * self.cell(), 2.0**52 * self.cell())
         basis = (np.where(heights >= 0, 1, -1) * lengths * q).T
         reshaped = abs(heights).min() < self.psi * self.cell()
@@ -82,8 +100,7 @@ class PaperGRNM:
             self.evaluate_basis(best, basis, "reshape")
 
         others = (self.x.sum(axis=0) - best[0]) / self.n
-        point = self.restrain(best[0] + 0.2 * (best[0] - others))
-        value = self.evaluate(point, "pseudo-expand")
+        point, value = self.evaluate(best[0] + 0.2 * (best[0] - others), "pseudo-expand")
         if value < self.f[0]:
             self.x[0], self.f[0] = point, value
         self.check_stop()
@@ -94,7 +111,7 @@ class PaperGRNM:
             basis = basis if polls == 0 else -basis
             if polls >= 2 and polls % 2 == 0:
                 basis, phase = basis / 4, "shrink"
-                shortest = basis[np.argmin(np.linalg.norm(basis, axis=1))]
+                shortest = basis[np.argmin(lengths)]
                 if np.linalg.norm(shortest) < 2 * self.cell():
                     self.refine(best[0], shortest)
                     phase = "refine"

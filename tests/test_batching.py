@@ -143,6 +143,7 @@ OPERATIONS = {
     "scan": lambda d: lax.scan(lambda c, row: (c + (row @ d) ** 2, None), 0.0, MATRIX)[0],
     "large": lambda d: jnp.sum((np.linspace(0, 1, 5000) * d[0] + d[1]) ** 2),
     "unused data": lambda d: jnp.sum(d**2) + 0 * jnp.asarray(np.arange(9))[3],
+    "unbatchable callback": lambda d: jax.pure_callback(lambda d: np.asarray(d) @ d, d[0], d),
     "callback": Recorder(lambda d: float(d @ d)),
 }
 

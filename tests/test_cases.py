@@ -101,7 +101,7 @@ def test_unbounded_below(fun, dtype):
 
 def test_the_result_is_the_best_point_not_the_last(dtype):
     def fun(x):
-        return dtype(x**6 if 0 <= x < 1 else np.finfo(dtype).max)
+        return jnp.where((x >= 0) & (x < 1), jnp.asarray(x) ** 6, np.finfo(dtype).max)
 
     points, sol = trial_points(fun, 0.5)
     assert sol.fun == min(map(fun, points)) == fun(np.asarray(sol.x))

@@ -40,7 +40,7 @@ def test_finite_differences_on_a_curve_fit_in_a_pytree():
 
     y, change = 2 * jnp.exp(-0.7 * t) + 0.05 * jnp.sin(9 * t), jnp.cos(t)
     difference = (rate(y + 1e-3 * change) - rate(y - 1e-3 * change)) / 2e-3
-    assert jax.jvp(rate, (y,), (change,))[1] == pytest.approx(difference, rel=1e-3)
+    assert jax.jvp(rate, (y,), (change,))[1] == pytest.approx(float(difference), rel=1e-3)
 
 
 def test_active_inactive_and_equal_bounds():

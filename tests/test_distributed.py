@@ -55,7 +55,9 @@ def test_two_hosts_on_loopback(tmp_path, expected):
         address = f"127.0.0.1:{probe.getsockname()[1]}"
 
     def launch(k):
-        run_python("-c", PRELUDE + HOST, 1, tmp_path / f"{k}.npy", address, k, tmp_path / f"saved{k}")
+        run_python(
+            "-c", PRELUDE + HOST, 1, tmp_path / f"{k}.npy", address, k, tmp_path / f"saved{k}"
+        )
 
     with ThreadPoolExecutor(2) as pool:
         list(pool.map(launch, range(2)))

@@ -33,14 +33,14 @@ def test_a_pytree_with_bounds_steps_and_tolerances_of_its_own_shape():
 
 
 def test_an_equinox_model_keeps_its_other_leaves():
-    model = eqx.nn.MLP(1, 1, 2, 0, final_activation=jnp.tanh, key=jax.random.key(0))
+    model = eqx.nn.Sequential([eqx.nn.Linear(1, 1, key=jax.random.key(0)), eqx.nn.Lambda(jnp.tanh)])
     inputs = jnp.linspace(-1, 1, 9)[:, None]
 
     def loss(model):
         return jnp.sum((jax.vmap(model)(inputs) - jnp.tanh(2 * inputs - 0.5)) ** 2)
 
     sol = grnm.minimize(loss, model)
-    assert sol.x.final_activation is jnp.tanh
+    assert sol.x.layers[1].fn is jnp.tanh
     np.testing.assert_allclose(sol.x.layers[0].weight, 2, atol=1e-6)
     assert loss(grnm.ask(grnm.init(model))) == loss(model)
 

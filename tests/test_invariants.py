@@ -112,7 +112,9 @@ def batch_solver():
     return jax.jit(jax.vmap(lambda x0: grnm.minimize(rosenbrock, x0)))
 
 
-@given(own=st.tuples(COORDINATES, COORDINATES), others=st.lists(st.floats(), min_size=6, max_size=6))
+@given(
+    own=st.tuples(COORDINATES, COORDINATES), others=st.lists(st.floats(), min_size=6, max_size=6)
+)
 def test_batch_independence(own, others):
     runs = batch_solver()(np.array([*np.reshape(others, (3, 2)), own]))
     alone = grnm.minimize(rosenbrock, np.array(own))

@@ -77,8 +77,8 @@ def test_spendley_reproduces_the_manual():
         assert sol.fun == pytest.approx(value, rel=5e-3, abs=0)
 
 
-def oneill(fun, x0):
-    method = grnm.NelderMead(greedy=True, restart=grnm.ONeillRestart())
+def oneill(fun, x0, **settings):
+    method = grnm.NelderMead(greedy=True, restart=grnm.ONeillRestart(**settings))
     return trial_points(fun, x0, step=1, method=method, stop=stop.Variance(1e-16))[1]
 
 
@@ -95,8 +95,8 @@ def test_oneill_comes_close_on_the_manuals_other_two_problems():
     helix = oneill(jax.jit(table1()[8].fun), table1()[8].x0)
     assert helix.nfev == pytest.approx(250, rel=0.2)
     assert helix.fun < 1e-7
-    powers = oneill(lambda x: np.sum(x**4), np.ones(10))
-    assert powers.stats.restarts >= 1
+    powers = oneill(lambda x: np.sum(x**4), np.ones(10), max_restarts=3)  # Scilab's limit.
+    assert (powers.stats.restarts, powers.status) == (3, Status.STAGNATED)
     assert powers.nfev == pytest.approx(616, rel=0.25)
     assert powers.fun < 3.8e-7
 
@@ -105,7 +105,10 @@ def test_sufficient_descent_is_close_to_table_1():
     ratios = []
     for problem in table1()[:18]:
         _, sol = trial_points(
-            jax.jit(problem.fun), problem.x0, simplex=problem.simplex, method=grnm.SufficientDescent()
+            jax.jit(problem.fun),
+            problem.x0,
+            simplex=problem.simplex,
+            method=grnm.SufficientDescent(),
         )
         assert sol.success
         ratios.append(sol.nfev / problem.sdnm_nfev)

@@ -84,13 +84,17 @@ grnm.sweep(grnm.problems.rosenbrock, starts, chunk_size=30, checkpoint=sys.argv[
 
 @pytest.mark.parametrize("interruption", [signal.SIGINT, signal.SIGKILL])
 def test_an_interrupted_sweep_resumes(tmp_path, interruption):
-    process = subprocess.Popen([sys.executable, "-c", INTERRUPTED, tmp_path], stderr=subprocess.DEVNULL)
+    process = subprocess.Popen(
+        [sys.executable, "-c", INTERRUPTED, tmp_path], stderr=subprocess.DEVNULL
+    )
     while process.poll() is None and len(list(tmp_path.glob("chunk-*.npz"))) < 3:
         time.sleep(0.002)
     process.send_signal(interruption)
     process.wait(60)
     assert 3 <= len(list(tmp_path.glob("chunk-*.npz"))) < 100
-    resumed, whole = (sweep(f, starts=uniform_starts(3000, 8), chunk_size=30) for f in (tmp_path, None))
+    resumed, whole = (
+        sweep(f, starts=uniform_starts(3000, 8), chunk_size=30) for f in (tmp_path, None)
+    )
     assert_same_runs(resumed, whole)
 
 

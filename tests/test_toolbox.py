@@ -83,7 +83,9 @@ RULES = {
 
 @pytest.fixture(scope="module")
 def unstopped():
-    return grnm.minimize(rosenbrock, START, method=grnm.NelderMead(), stop=stop.Never(), history=110)
+    return grnm.minimize(
+        rosenbrock, START, method=grnm.NelderMead(), stop=stop.Never(), history=110
+    )
 
 
 @pytest.mark.parametrize("name", RULES)
@@ -107,7 +109,11 @@ def test_the_result_says_which_rule_fired():
     runs = jax.vmap(solve)(np.array([1e-3, -1]))
     assert runs.status.tolist() == [Status.RULE_MET, Status.CONVERGED]
     fired = {name: flags.tolist() for name, flags in runs.stopped_by.items()}
-    assert fired == {"Target": [True, False], "Tolerance": [False, True], "Target_2": [False, False]}
+    assert fired == {
+        "Target": [True, False],
+        "Tolerance": [False, True],
+        "Target_2": [False, False],
+    }
     with pytest.raises(TypeError, match="not `and`"):
         _ = stop.Never() and stop.Never()
 
@@ -119,7 +125,9 @@ def test_history_and_callback_see_every_iteration_and_change_nothing():
     history, rows = sol.history, int(sol.nit)
     assert history.length == rows == len(seen)
     for name in ("x", "fun", "nfev", "step", "simplex", "simplex_values"):
-        np.testing.assert_array_equal(getattr(history, name)[:rows], [getattr(s, name) for s in seen])
+        np.testing.assert_array_equal(
+            getattr(history, name)[:rows], [getattr(s, name) for s in seen]
+        )
     assert np.all(np.isnan(history.fun[rows:]))
     assert np.all(np.diff(history.fun[:rows]) <= 0)
     assert np.sum(history.step == Step.EXPAND) == sol.stats.expansions > 0

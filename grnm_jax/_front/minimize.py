@@ -13,8 +13,9 @@ from .._geometry.rule import Rule
 from .._methods.base import Method
 from .._methods.grnm import GRNM
 from .._schedules.batch import Job
-from .._schedules.dispatch import Schedule, finish
-from .._trees import replace
+from .._schedules.choice import Schedule
+from .._schedules.dispatch import finish
+from .._trees import replace, vary, varying_axes
 from .callback import Iteration, Observer
 from .derivatives import Inputs, attach
 from .functions import read_args, read_function, trace_objective
@@ -160,9 +161,10 @@ def _solve(
     schedule: Schedule,
 ) -> Solution:
     layout, setup, run = state._layout, state._setup, state._run
-    objective = trace_objective(fun, args, layout, run.walk.trial, has_aux)
+    like = vary(run.walk.trial, varying_axes(state))
+    objective = trace_objective(fun, args, layout, like, has_aux)
     if has_aux and run.tally.aux is None:
-        shapes = jax.eval_shape(lambda: objective(run.walk.trial)[1])
+        shapes = jax.eval_shape(lambda: objective(vary(like, varying_axes(objective)))[1])
         aux = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
         run = replace(run, tally=replace(run.tally, aux=aux))
     if callback.value is not None:

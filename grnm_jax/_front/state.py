@@ -72,6 +72,9 @@ def begin(request: Request, args: tuple[Any, ...]) -> State:
         step = region.fit_step(x0, step)
         region = replace(region, step=jnp.abs(step))
         simplex = region.clip(method._first_simplex(x0, step, region))
+    precision = jnp.finfo(x0.dtype)
+    # Fractions of a step must not underflow.
+    region = replace(region, step=jnp.maximum(region.step, precision.tiny / precision.eps**2))
     setup = Setup(method, region, request.rule._started(simplex), request.max_evals)
     valid = request.valid & region.is_feasible(x0)
     return State(layout, setup, machine.start(setup, simplex, valid, request.history))

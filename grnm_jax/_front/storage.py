@@ -78,11 +78,9 @@ def _kinds(state: State) -> str:
     return f"{kind(state._setup.method)} with {kind(state._setup.rule)}"
 
 
-def named_arrays(tree: Any) -> dict[str, np.ndarray]:
+def named_arrays(tree: Any) -> dict[str, Any]:
     leaves = jax.tree.leaves_with_path(tree)
-    return {
-        jax.tree_util.keystr(path): np.asarray(leaf) for path, leaf in leaves if eqx.is_array(leaf)
-    }
+    return {jax.tree_util.keystr(path): leaf for path, leaf in leaves if eqx.is_array(leaf)}
 
 
 def digest(arrays: list[np.ndarray]) -> str:
@@ -95,6 +93,7 @@ def digest(arrays: list[np.ndarray]) -> str:
 
 def write_archive(path: Path, kind: str, header: dict[str, Any], arrays: dict[str, Any]) -> None:
     """Write a NumPy `.npz` archive whose `header` entry is JSON. It appears whole or not at all."""
+    arrays = {name: np.asarray(array) for name, array in arrays.items()}
     header = {"format": kind, "version": FORMAT_VERSION, "names": list(arrays), **header}
     header["digest"] = digest(list(arrays.values()))
     temporary = path.with_name(f"{path.name}.{uuid.uuid4().hex}{TEMPORARY_SUFFIX}")

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PyTree
@@ -73,12 +72,8 @@ def sweep(
     hosts.require_agreement(work.size, length)
     chunks = _split(range(work.size), length)
 
-    shapes, rest = eqx.partition(
-        solver.template, lambda leaf: isinstance(leaf, jax.ShapeDtypeStruct)
-    )
-    named, structure = jax.tree.flatten_with_path(shapes)
-    names = [jax.tree_util.keystr(path) for path, _ in named]
-    results = [np.empty((work.size, *leaf.shape), leaf.dtype) for _, leaf in named]
+    names = list(solver.output.shapes)
+    results = [np.empty((work.size, *a.shape), a.dtype) for a in solver.output.shapes.values()]
 
     def keep(runs: range, parts: list[np.ndarray]) -> None:
         for result, part in zip(results, parts, strict=True):
@@ -105,7 +100,7 @@ def sweep(
     finally:
         pool.shutdown(cancel_futures=True)  # After Ctrl-C, chunks under way still get saved.
     hosts.exchange(results, chunks)
-    return eqx.combine(structure.unflatten(jax.device_put(results)), rest)
+    return solver.output.assemble(jax.device_put(results))
 
 
 def _split(runs: range, length: int) -> list[range]:

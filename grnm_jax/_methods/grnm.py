@@ -170,7 +170,7 @@ class GRNM(Method[Memory]):
             polls=zero,
             best=x0,
             best_value=walk.last_value,
-            survey=Survey.open(walk, no) if self.safeguards else None,
+            survey=Survey.blank(walk) if self.safeguards else None,
             counts=dict.fromkeys(("qrs", "reshapes", "shape_failures", "refinements"), zero),
         )
 
@@ -288,11 +288,14 @@ class GRNM(Method[Memory]):
 
 
 def _next_survey(walk: Walk, memory: Memory, region: Region, small: Flag) -> Memory:
-    assert memory.survey is not None
-    opened = Survey.open(walk, small), Survey.first_frame(memory.best, region), jnp.asarray(False)
-    continued = memory.survey.next_frame(walk, memory.frame, region, memory.polls % 2 == 0)
+    survey = memory.survey
+    assert survey is not None
+    *restarted, rough = survey.restarted(walk, region)
+    opened = *survey.opened(walk, region, small), jnp.asarray(False)
+    continued = survey.next_frame(walk, memory.frame, region, memory.polls % 2 == 0)
     survey, frame, over = select(memory.stage == SURVEY, continued, opened)
-    stage = jnp.where(over, DONE, SURVEY)
+    survey, frame = select(over & rough, restarted, [survey, frame])
+    stage = first_match((~over, SURVEY), (rough, REGROW), default=DONE)
     return replace(memory, stage=stage, survey=survey, frame=frame, polls=memory.polls + 1)
 
 

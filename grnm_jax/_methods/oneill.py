@@ -21,6 +21,7 @@ class Memory(eqx.Module):
     tried: Count
     """How many of the test's points have been evaluated."""
     best_value: Scalar
+    restarts: Count
 
 
 class ONeillRestart(Restart):
@@ -31,12 +32,15 @@ class ONeillRestart(Restart):
 
     epsilon: Setting = 1e-3
     """The size of the test's steps and of the new simplex, against the first step."""
+    max_restarts: Setting = jnp.inf
+    """When the test fails again after this many, the run ends with `Status.STAGNATED`."""
 
     def _requirements(self) -> Iterator[Requirement]:
         yield from within("epsilon", self.epsilon, 0, jnp.inf)
+        yield self.max_restarts >= 0, "`max_restarts` must be zero or more."
 
     def _start(self, walk: Walk) -> Memory:
-        return Memory(jnp.int32(0), walk.last_value)
+        return Memory(jnp.int32(0), walk.last_value, jnp.int32(0))
 
     def _revise(self, usual: Plan, walk: Walk, region: Region) -> Plan:
         tried, x = usual.memory.tried, walk.best
@@ -49,8 +53,12 @@ class ONeillRestart(Restart):
         test = moves.probe(walk, region.clip(point), Step.POLL, victim=0)
         fresh = region.clip(axis(x, region.fit_step(x, step))[1:])
         restart = moves.fill(walk, fresh, Step.RESTART, moves.FOREVER)
+        restarts = usual.memory.restarts
+        stagnated = found & (restarts.astype(x.dtype) >= self.max_restarts)
         return Plan(
-            select(found, restart, select(tests, test, usual.walk)),
-            Memory(jnp.where(tests, tried + 1, 0), walk.values[0]),
-            first_match((found | tests, Status.RUNNING), default=usual.status),
+            select(found & ~stagnated, restart, select(tests, test, usual.walk)),
+            Memory(jnp.where(tests, tried + 1, 0), walk.values[0], restarts + jnp.int32(found)),
+            first_match(
+                (stagnated, Status.STAGNATED), (found | tests, Status.RUNNING), default=usual.status
+            ),
         )

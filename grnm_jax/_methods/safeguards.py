@@ -6,18 +6,18 @@ from jaxtyping import Array, Bool
 
 from .._codes import Status
 from .._geometry.frame import Frame
-from .._geometry.precision import magnitude, smallest_simplex
+from .._geometry.precision import default_accuracy, magnitude, smallest_simplex
 from .._geometry.ranking import Ranking
 from .._geometry.region import Region
 from .._geometry.vertices import extent
 from .._trees import first_match, replace, select
-from .._types import Count, Flag, Vector, Vertices
+from .._types import Count, Flag, Scalar, Vector, Vertices
 from .walk import Walk
 
 _THINNEST = 1e-2  # A frame's thinnest axis against its widest, each relative to its parameter.
 _REGROWTH = 2.0
-_FIRST_REACH = 1e-4
 _WIDENING = 8.0
+_ATTEMPTS_AT_KINK, _ATTEMPTS_AT_WALL = 1, 6  # Restarts that get nowhere, before a run may end.
 
 
 def frame_units(simplex: Vertices, region: Region, least: Vector, most: Vector) -> Vector:
@@ -38,22 +38,28 @@ def regrown(frame: Frame, x: Vector, region: Region) -> Frame:
 class Survey(eqx.Module):
     """The last check: wider polls along the axes, until each one changes the value.
 
-    A poll too small for the objective to notice fails anywhere, and so proves nothing.
+    A poll too small for the objective to notice fails anywhere, and so proves nothing. Nor does
+    one at a kink or a wall, which shows in how the values grow from the poll to the survey.
     """
 
     unnoticed: Bool[Array, " n"]
     ranking: Ranking
     """The final poll, to report once the survey has found nothing."""
     verdict: Count
+    restarted_at: Vector
+    attempts: Count
+    """How many restarts have begun near `restarted_at`."""
 
     @staticmethod
-    def open(walk: Walk, small: Flag) -> "Survey":
+    def blank(walk: Walk) -> "Survey":
+        nowhere = jnp.full_like(walk.trial, jnp.inf)
+        zero = jnp.int32(0)
+        return Survey(jnp.zeros(nowhere.shape, bool), walk.ranking, zero, nowhere, zero)
+
+    def opened(self, walk: Walk, region: Region, small: Flag) -> tuple["Survey", Frame]:
         verdict = first_match((small, Status.CONVERGED), default=Status.PRECISION_LIMIT)
-        return Survey(jnp.zeros(walk.trial.shape, bool), walk.ranking, verdict)
-
-    @staticmethod
-    def first_frame(x: Vector, region: Region) -> Frame:
-        return Frame.along_axes(_FIRST_REACH * magnitude(x, region.step))
+        survey = replace(self, ranking=walk.ranking, verdict=verdict)
+        return survey, Frame.along_axes(_first_reach(walk.best, region))
 
     def next_frame(
         self, walk: Walk, frame: Frame, region: Region, paired: Flag
@@ -68,3 +74,34 @@ class Survey(eqx.Module):
         wider = replace(frame, units=jnp.where(widens, _WIDENING * frame.units, frame.units))
         frame = select(paired, wider, frame).reversed()
         return replace(self, unnoticed=unnoticed), frame, paired & ~jnp.any(widens)
+
+    def restarted(self, walk: Walk, region: Region) -> tuple["Survey", Frame, Flag]:
+        """A fresh start at full size, and whether a kink or a wall here calls for one."""
+        x, value, reach = walk.best, walk.values[0], _first_reach(walk.best, region)
+        held = region.near_bound(x, reach)
+
+        def rise(ranking: Ranking) -> Scalar:
+            leaves_bound = jnp.any((ranking.simplex != x[None]) & held[None], axis=1)
+            return jnp.max(jnp.where(leaves_bound, 0, ranking.values - value))
+
+        near, far = rise(self.ranking), rise(walk.ranking)
+        # Near a smooth minimum the rise goes with the square of the distance; at a kink, linearly.
+        smooth = far * jnp.max(extent(self.ranking.simplex) / reach) ** 1.5
+        rounding = 1e3 * jnp.finfo(x.dtype).eps * jnp.abs(value)
+        allowed = first_match(
+            (jnp.isinf(value), 0),
+            (jnp.isinf(near + far), _ATTEMPTS_AT_WALL),
+            (near > jnp.maximum(smooth, rounding), _ATTEMPTS_AT_KINK),
+            default=0,
+        )
+        attempts = jnp.where(jnp.any(jnp.abs(x - self.restarted_at) > reach), 0, self.attempts)
+
+        # The way on may be a narrow wedge, so each attempt mirrors the axes in another plane.
+        normal = jnp.sin((1 + attempts).astype(x.dtype) * jnp.arange(1, x.size + 1, dtype=x.dtype))
+        mirror = jnp.eye(x.size, dtype=x.dtype) - 2 * jnp.outer(normal, normal) / jnp.sum(normal**2)
+        frame = regrown(Frame(mirror, jnp.ones_like(x), magnitude(x, region.step) / 20), x, region)
+        return replace(self, restarted_at=x, attempts=attempts + 1), frame, attempts < allowed
+
+
+def _first_reach(x: Vector, region: Region) -> Vector:
+    return default_accuracy(x.dtype) ** 0.5 * magnitude(x, region.step)

@@ -1,6 +1,6 @@
 """The batching rule: `vmap` hands over a whole batch, and a schedule runs it."""
 
-from typing import Any, Literal, TypeAlias
+from typing import Any
 
 import jax
 from jax import lax
@@ -8,21 +8,18 @@ from jax.custom_batching import custom_vmap
 
 from .._trees import vary, varying_axes
 from .batch import Batch, Job
-from .choice import gains_from_batching
+from .choice import Schedule, narrow
 from .fusion import call_fused
 from .lockstep import ACCELERATOR, CPU, run_lockstep
 from .machine import Run
 from .serial import run_serial
 
-Schedule: TypeAlias = Literal["auto", "serial", "lockstep"]
-
 
 def finish(job: Job, schedule: Schedule) -> Run:
     """Run a job to its end."""
-    job = job._replace(run=vary(job.run, varying_axes(job)))
+    job = Job(job.objective, *vary((job.setup, job.run), varying_axes(job)))
     leaves, structure = jax.tree.flatten(job)
-    if schedule == "auto" and gains_from_batching(job.objective):
-        schedule = "lockstep"
+    schedule = narrow(job.objective) if schedule == "auto" else schedule
     return _finish_batch(Batch(leaves, structure, (), ((),) * len(leaves)), schedule)
 
 

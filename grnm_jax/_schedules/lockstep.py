@@ -50,7 +50,7 @@ def _map_in_turn(function: Callable[..., T], axes: tuple[Any, ...]) -> Callable[
 
 
 # A CPU takes the machines in turn, as real branches cost it half as much as masks.
-CPU = Hardware(slots=128, ticks_per_trip=1, map=_map_in_turn)
+CPU = Hardware(slots=64, ticks_per_trip=1, map=_map_in_turn)
 # Each trip of a loop costs an accelerator a launch and a sync.
 ACCELERATOR = Hardware(slots=8192, ticks_per_trip=2, map=jax.vmap)
 

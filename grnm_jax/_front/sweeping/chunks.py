@@ -3,7 +3,8 @@
 import dataclasses
 import functools
 import os
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,6 +16,7 @@ from ..._trees import replace
 from ..minimize import minimize
 from ..options import Request
 from ..solution import Solution
+from ..storage import named_arrays
 from .work import Work
 
 _CPU_ROWS = 1024
@@ -36,6 +38,27 @@ class _Program:
     devices: tuple[Any, ...]
     rows: int
     x64: bool
+
+
+class Output(NamedTuple):
+    """How to name, hold and put together the arrays of a batched `Solution`."""
+
+    shapes: dict[str, jax.ShapeDtypeStruct]
+    """For one run, by path."""
+    structure: Any
+    static: list[Any]
+
+    def assemble(self, arrays: list[jax.Array]) -> Solution:
+        return self.structure.unflatten(_filled(self.static, arrays))
+
+
+def _without_arrays(leaves: list[Any]) -> list[Any]:
+    return [None if eqx.is_array(leaf) else leaf for leaf in leaves]
+
+
+def _filled(static: Sequence[Any], arrays: list[jax.Array]) -> list[Any]:
+    given = iter(arrays)
+    return [next(given) if leaf is None else leaf for leaf in static]
 
 
 class ChunkSolver:
@@ -60,12 +83,12 @@ class ChunkSolver:
             )
             for array, flag in zip(arrays, mapped, strict=True)
         ]
-        static = tuple(None if eqx.is_array(leaf) else leaf for leaf in work.leaves)
+        static = tuple(_without_arrays(work.leaves))
         self._x64 = bool(jax.config.read("jax_enable_x64"))
         program = _Program(
             work.structure, static, mapped, tuple(inputs), tuple(devices), self._rows, self._x64
         )
-        self._compiled, self.template = _compile(program)
+        self._compiled, self.output = _compile(program)
         shared = [None if flag else array for array, flag in zip(arrays, mapped, strict=True)]
         self._shared = jax.device_put(shared, NamedSharding(mesh, PartitionSpec()))
 
@@ -119,20 +142,18 @@ def _spec(mapped: bool) -> PartitionSpec:
 
 
 @functools.lru_cache(maxsize=32)
-def _compile(program: _Program) -> tuple[Any, Solution]:
-    """The compiled chunk, and one run's `Solution` with shapes in place of its arrays."""
-    templates = []
+def _compile(program: _Program) -> tuple[Any, Output]:
+    outputs = []
 
     def solve(arrays: list[jax.Array], is_real: jax.Array) -> list[jax.Array]:
-        given = iter(arrays)
-        leaves = [next(given) if leaf is None else leaf for leaf in program.static]
-        fun, x0, args, options = program.structure.unflatten(leaves)
+        fun, x0, args, options = program.structure.unflatten(_filled(program.static, arrays))
         options["max_evals"] = jnp.where(is_real, options["max_evals"], 0)
         solution = replace(minimize(fun, x0, args, **options), state=None)
-        results, rest = eqx.partition(solution, eqx.is_array)
-        shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), results)
-        templates.append(eqx.combine(shapes, rest))
-        return jax.tree.leaves(results)
+        results = named_arrays(solution)
+        shapes = {name: jax.ShapeDtypeStruct(a.shape, a.dtype) for name, a in results.items()}
+        leaves, structure = jax.tree.flatten(solution)
+        outputs.append(Output(shapes, structure, _without_arrays(leaves)))
+        return list(results.values())
 
     chunk = jax.vmap(solve, ([0 if flag else None for flag in program.mapped], 0))
     mesh = Mesh(np.array(program.devices), _AXIS)
@@ -145,4 +166,4 @@ def _compile(program: _Program) -> tuple[Any, Solution]:
     shardings = jax.tree.map(lambda spec: NamedSharding(mesh, spec), specs)
     is_real = jax.ShapeDtypeStruct((program.rows * len(program.devices),), bool)
     compiled = jax.jit(chunk, in_shardings=shardings).lower(list(program.inputs), is_real).compile()
-    return compiled, templates[0]
+    return compiled, outputs[0]

@@ -94,8 +94,8 @@ def read_work(
             if is_mapped:
                 if not -leaf.ndim <= axis < leaf.ndim:
                     raise ValueError(
-                        f"`{name}` has an array of shape {leaf.shape}, with no axis {axis} to sweep."
-                        " Give the axis None to share it between the runs."
+                        f"`{name}` has an array of shape {leaf.shape}, with no axis {axis} to"
+                        " sweep. Give the axis None to share it between the runs."
                     )
                 leaf = np.moveaxis(np.asarray(leaf), axis, 0)
                 sizes.setdefault(len(leaf), name)

@@ -2,8 +2,8 @@
 
 A streak of steps lasts while each gains a fair share of what the model promised. The simplex is
 then rebuilt at the best point along the model's axes. That keeps it well shaped, and gives the
-next fit fresh points in every direction. After two barren streaks in a row, GRNM goes on alone
-for twice as long each time.
+next fit fresh points in every direction. After a streak without such a step, GRNM goes on
+alone, for twice as long each time.
 """
 
 from collections.abc import Iterator
@@ -28,10 +28,10 @@ from .quadratic import Archive, Quadratic, simplex_basis
 MAX_PARAMETERS = 50
 _MOST_POINTS = 120
 
-_FIRST_RADIUS = 3.0  # In units of the simplex.
+_FIRST_RADIUS = 2.0  # In units of the simplex.
 _FAIR, _GOOD = 0.1, 0.7  # Shares of the promised decrease.
 _SHORTEST_STEP = 0.1  # A shorter step means that the simplex is too large to refine it.
-_RESIZE = (0.2, 10.0)  # The range of one renewal's change in size.
+_RESIZE = (0.35, 4.0)  # The range of one renewal's change in size.
 _MOST_DOUBLINGS = 6
 
 RESTING, STEPPING, RENEWING = range(3)
@@ -75,7 +75,7 @@ class WithModelSteps(Method[tuple[Any, Search]]):
         model = Quadratic(jnp.diag(region.step), jnp.zeros_like(x), jnp.zeros((n, n), x.dtype))
         zero, no = jnp.zeros((), x.dtype), jnp.asarray(False)
         search = Search(jnp.int32(RESTING), model, zero, x, zero, zero, zero, no, jnp.int32(0))
-        return replace(walk, log=archive, leash=jnp.int32(2 + n // 2)), (memory, search)
+        return replace(walk, log=archive, leash=jnp.int32(2 * n)), (memory, search)
 
     def _tell(self, walk: Walk, memory: tuple[Any, Search], region: Region, value: Scalar) -> Walk:
         new = self.base._tell(walk, memory[0], region, value)
@@ -117,8 +117,10 @@ def _next_stage(walk: Walk, search: Search, region: Region, place: Place) -> Sea
         barren = jnp.where(search.gained, 0, search.barren + 1)
         size = jnp.clip(search.radius / _FIRST_RADIUS, *_RESIZE)
         model = search.model.rebased(size * search.model.principal_basis())
-        renews = (barren <= 1) & model.is_finite & jnp.all(jnp.isfinite(walk.best[None] + model.basis))
-        # A Hessian that has twice failed to predict is not worth remembering.
+        renews = (
+            search.gained & model.is_finite & jnp.all(jnp.isfinite(walk.best[None] + model.basis))
+        )
+        # A Hessian that failed to predict is not worth remembering.
         forgotten = replace(search.model, hessian=jnp.zeros_like(model.hessian))
         stage = first_match((renews, RENEWING), default=RESTING)
         return replace(search, stage=stage, barren=barren, model=select(renews, model, forgotten))
@@ -133,7 +135,9 @@ def _open_streak(walk: Walk, search: Search, region: Region) -> Search:
 
 
 def _judge(search: Search, share: Scalar) -> Search:
-    radius = jnp.where(share > _FAIR, jnp.maximum(search.radius / 2, search.length), search.length / 2)
+    radius = jnp.where(
+        share > _FAIR, jnp.maximum(search.radius / 2, search.length), search.length / 2
+    )
     radius = jnp.where(share > _GOOD, jnp.maximum(search.radius, 2 * search.length), radius)
     radius = jnp.where(search.length > _SHORTEST_STEP, radius, search.length)
     return replace(search, radius=radius, gained=search.gained | (share > _FAIR))
@@ -155,4 +159,4 @@ def _renew(walk: Walk, search: Search, region: Region, place: Place) -> Walk:
 
 def _rest(search: Search, walk: Walk) -> Count:
     """How many of GRNM's iterations to wait before the next streak."""
-    return walk.trial.size * 2 ** jnp.clip(search.barren - 2, 0, _MOST_DOUBLINGS)
+    return walk.trial.size * 2 ** jnp.clip(search.barren - 1, 0, _MOST_DOUBLINGS)

@@ -1,0 +1,46 @@
+"""The examples, the docstrings and the Python blocks of the docs all run."""
+
+import doctest
+import re
+
+import jax
+import pytest
+
+import grnm_jax as grnm
+
+from .helpers import ROOT, run_python
+
+# The range for the figure that each example prints after these words.
+EXPECTED = {
+    "calibration": (r"error of the midpoint: (\S+)", 0, 0.03),
+    "global_search": (r"(\d+) minima", 6, 6),
+    "exponential_smoothing": (r"from statsmodels: (\S+)", 0, 1e-3),
+    "ode_calibration": (r"reproduction number: (\S+)", 3.65, 3.85),
+    "bilevel": (r"error left: (\S+)", 0, 0.95),
+    "black_box": (r"between the starts: (\S+)", 0, 0.01),
+}
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.stem)
+def test_example(path, tmp_path):
+    pattern, low, high = EXPECTED[path.stem]
+    assert low <= float(re.search(pattern, run_python(path, cwd=tmp_path))[1]) <= high
+
+
+def blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.stem)
+def test_page(page, tmp_path):
+    run_python("-c", "\n".join(blocks(page)), cwd=tmp_path)
+
+
+@pytest.mark.parametrize("function", [grnm.minimize, grnm.init, grnm.sweep, grnm.multistart])
+def test_docstring(function):
+    (test,) = doctest.DocTestFinder().find(function)
+    with jax.enable_x64(False):
+        result = doctest.DocTestRunner().run(test)
+    assert result.attempted > 0
+    assert result.failed == 0
