@@ -98,5 +98,6 @@ def race(contenders, seconds=6.0, rounds=25):
     for _ in range(rounds):
         for name, function in contenders.items():
             if sum(times[name]) < seconds:
+                time.sleep(0.05)  # Lets the previous contender's threads stop spinning.
                 times[name].append(timed(function)[0])
     return {name: (min(times[name]), results[name]) for name in contenders}

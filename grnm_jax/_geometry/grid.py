@@ -17,7 +17,7 @@ class Grid(eqx.Module):
     def restrain(self, x: Float[Array, "... n"]) -> Float[Array, "... n"]:
         """The nearest grid point: R(G, x) of Definition 2.6."""
         origin, spacing = (jnp.broadcast_to(part, x.shape) for part in (self.origin, self.spacing))
-        cells = jnp.round((x - origin) / spacing)
+        cells = jnp.round((x - origin) * (1 / spacing))  # The division need not wait for `x`.
         # So far from the origin, floating point is coarser than the grid, and may overflow.
         return jnp.where(jnp.abs(cells) < 4 / jnp.finfo(x.dtype).eps, origin + cells * spacing, x)
 

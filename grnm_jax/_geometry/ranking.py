@@ -36,15 +36,15 @@ class Ranking(eqx.Module):
         `x` ranks after the vertices that are as good as it.
         """
         rank = jnp.arange(self.values.size, dtype=jnp.int32)
-        stays = (self.values <= value) | (rank > drop) | ~allowed
-        follows_stayer = (_shift(self.values) <= value) | (rank == 0)
+        place = jnp.sum(self.values <= value, dtype=jnp.int32)
+        kept = allowed & (place <= drop)
+        stays = (rank < place) | (rank > jnp.where(kept, drop, -1))
         slot = row(self.order, drop)
-        rejected = (row(self.values, drop) <= value) | ~allowed
 
         def ranked(column: Array, new: Array) -> Array:
-            return jnp.where(stays, column, jnp.where(follows_stayer, new, _shift(column)))
+            return jnp.where(stays, column, jnp.where(rank == place, new, _shift(column)))
 
-        stored = with_row(self.stored, slot, jnp.where(rejected, row(self.stored, slot), x))
+        stored = with_row(self.stored, slot, jnp.where(kept, x, row(self.stored, slot)))
         return Ranking(stored, ranked(self.order, slot), ranked(self.values, value))
 
     def along_line(self, gamma: Scalar | float, rank: Count | int = -1) -> Vector:

@@ -76,9 +76,9 @@ class GRNM(Method[Memory]):
     expand: Setting = None
     """γ_e. Default: `reflect * (1 + 2/n)`, with n at least 2."""
     outer_contract: Setting = None
-    """γ_oc. Default: `5/8 - 1/(4n)`."""
+    """γ_oc. Default: `5/8 - 1/(4n)`, or 0.4 up to n = 2."""
     inner_contract: Setting = None
-    """γ_ic, negative. Default: `1/(4n) - 5/8`."""
+    """γ_ic, negative. Default: minus the default of `outer_contract`."""
     shrink: Setting = 0.25
     """γ_s, by which the basis shrinks after a failed poll."""
     lam: Setting = 2.0
@@ -131,12 +131,12 @@ class GRNM(Method[Memory]):
 
     def _resolved(self, n: int, dtype: Any) -> Method:
         eps, tiny = float(jnp.finfo(dtype).eps), float(jnp.finfo(dtype).tiny)
-        n = max(n, 2)
+        contraction = 0.4 if n <= 2 else 0.625 - 0.25 / n
         resolved = with_defaults(
             self,
-            expand=self.reflect * (1 + 2 / n),
-            outer_contract=0.625 - 0.25 / n,
-            inner_contract=0.25 / n - 0.625,
+            expand=self.reflect * (1 + 2 / max(n, 2)),
+            outer_contract=contraction,
+            inner_contract=-contraction,
             Lam=eps**-2 if self.safeguards else 1 / eps,
             tau_r=eps,
             tau_a=tiny / eps if self.safeguards else max(1e-100, tiny / eps),
