@@ -39,7 +39,7 @@ def optimistix(work):
         # Given an array of three or more, optimistix 0.1.0 builds a flat first simplex.
         solver, start = optx.NelderMead(rtol=1e-6, atol=1e-6), tuple(x0)
         return fun(
-            optx.minimise(fun, solver, start, data, max_steps=20_000, throw=False).value, data
+            optx.minimise(fun, solver, start, data, max_steps=5_000, throw=False).value, data
         )
 
     return _vmapped(solve, work)

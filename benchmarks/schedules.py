@@ -9,6 +9,7 @@ import workloads
 
 import grnm_jax as grnm
 
+FEW = 64  # optimistix gets only these runs, and its time is scaled up.
 plots = report.start(__doc__).plots
 
 
@@ -22,23 +23,24 @@ def small_solve(p, y):
     return jnp.sum(jnp.linalg.solve(jnp.eye(3) + jnp.diag(p**2), p - y[:3]) ** 2)
 
 
-curves = workloads.curve_fit(1024)
+curves = workloads.curve_fit(512)
 linear = workloads.Workload("3×3 linear solve", small_solve, curves.starts, curves.data)
 rows, seconds = [], {}
-for work in [workloads.valley(4096), *workloads.four(1024)[1:], linear]:
+for work in [workloads.valley(4096), *workloads.four(512)[1:], linear]:
     contenders = {name: vmapped(work, name) for name in ("serial", "lockstep", "auto")}
     contenders["sweep"] = lambda w=work: grnm.sweep(w.fun, w.starts, (w.data,), args_axes=0).fun
     peers = {
         "TFP": batch_peers.tensorflow_probability(work),
-        "optimistix": batch_peers.optimistix(work),
+        "optimistix": batch_peers.optimistix(work.head(FEW)),
     }
-    outcomes = workloads.race(contenders | peers, seconds=2.5)
-    times = seconds[work.name] = {name: took for name, (took, _) in outcomes.items()}
-    least = np.min([values for _, values in outcomes.values()], axis=0)
-    shares = [
-        f"{np.mean(outcomes[name][1] <= least * (1 + 1e-8) + 1e-10):.0%}"
-        for name in ("sweep", *peers)
-    ]
+    outcomes = workloads.race(contenders | peers, seconds=1.5)
+    times = seconds[work.name] = {
+        name: took * len(work.starts) / len(values) for name, (took, values) in outcomes.items()
+    }
+    least = np.minimum(outcomes["sweep"][1], outcomes["TFP"][1])
+    enough = least * (1 + 1e-8) + 1e-10
+    shares = [outcomes[name][1] for name in ("sweep", *peers)]
+    shares = [f"{np.mean(values <= enough[: len(values)]):.0%}" for values in shares]
     rows.append(
         [
             f"{work.name}, {len(work.starts):,} runs",

@@ -11,6 +11,7 @@ import workloads
 import grnm_jax as grnm
 
 RUNS = 4096
+SAME_RULE = grnm.stop.Tolerance(fatol=1e-14)  # The default goes on to about 1e-18.
 plots = report.start(__doc__).plots
 rows, own_rows, seconds = [], [], {}
 for n in (2, 4, 8):
@@ -22,12 +23,15 @@ for n in (2, 4, 8):
     compile_time = time.perf_counter() - began
 
     # The slowest peers get fewer starts, and their times are scaled up.
-    counts = {"TensorFlow Probability": 512 if n == 8 else RUNS, "SciPy": 16}
-    counts["optimistix"] = {2: RUNS, 4: 512, 8: 64}[n]
+    counts = {"TensorFlow Probability": 512 if n == 8 else RUNS, "SciPy": 8}
+    counts["optimistix"] = {2: RUNS, 4: 256, 8: 32}[n]
     outcomes = workloads.race(
         {
             "vmap": lambda solve=solve, starts=starts: solve(starts).fun,
             "sweep": lambda work=work: grnm.sweep(grnm.problems.rosenbrock, work.starts).fun,
+            "sweep, QuantEcon's rule": lambda work=work: (
+                grnm.sweep(grnm.problems.rosenbrock, work.starts, stop=SAME_RULE).fun
+            ),
             "TensorFlow Probability": batch_peers.tensorflow_probability(
                 work.head(counts["TensorFlow Probability"])
             ),

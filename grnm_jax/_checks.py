@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 
 from ._types import Flag
 
@@ -17,7 +18,7 @@ Requirement: TypeAlias = tuple[Any, str]
 
 
 def is_traced(*trees: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def namespace(*trees: Any) -> ModuleType:
@@ -29,7 +30,7 @@ def enforce(requirements: Iterable[Requirement]) -> Flag | np.bool_:
     """Raise for a requirement known to fail. Return whether the traced ones hold."""
     valid = np.True_
     for condition, message in requirements:
-        if isinstance(condition, jax.core.Tracer):
+        if isinstance(condition, Tracer):
             valid = valid & jnp.all(condition)
         elif not np.asarray(condition).all():
             raise ValueError(message)

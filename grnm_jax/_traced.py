@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+from jax.core import eval_jaxpr
 from jax.extend.core import Jaxpr
 
 from ._trees import vary, varying_axes
@@ -19,7 +20,7 @@ class Traced(eqx.Module):
     output: Any = eqx.field(static=True)
 
     def __call__(self, x: Vector) -> Any:
-        return self.output.unflatten(jax.core.eval_jaxpr(self.jaxpr, self.data, x))
+        return self.output.unflatten(eval_jaxpr(self.jaxpr, self.data, x))
 
 
 def trace(function: Callable[[Vector], Any], like: Vector) -> Traced:

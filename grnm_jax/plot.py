@@ -41,7 +41,7 @@ def simplices(
     low, high = vertices.min(axis=(0, 1)), vertices.max(axis=(0, 1))
     margin = np.where(high > low, 0.15 * (high - low), 1)
     corners = sol.state._setup.region.clip(jnp.asarray(np.stack([low - margin, high + margin])))
-    grid = np.stack(np.meshgrid(*np.linspace(*np.asarray(corners), 150).T), axis=-1)
+    grid = np.stack(np.meshgrid(*np.linspace(corners[0], corners[1], 150).T), axis=-1)
     layout = sol.state._layout
 
     def value(x: jax.Array) -> jax.Array:

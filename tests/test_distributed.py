@@ -23,12 +23,13 @@ DEVICES = """
 from jax.sharding import Mesh, PartitionSpec as P
 np.save(sys.argv[2], grnm.sweep(rosenbrock, starts, chunk_size=20).x)
 mesh = Mesh(np.array(jax.devices()), "runs")
+sharded = lambda f: jax.jit(jax.shard_map(f, mesh=mesh, in_specs=P("runs"), out_specs=P("runs")))
 for options in (dict(schedule="serial"), dict(schedule="lockstep", lower=-3, has_aux=False)):
     solve = jax.vmap(lambda x0: grnm.minimize(rosenbrock, x0, **options).x)
-    x = jax.jit(jax.shard_map(solve, mesh=mesh, in_specs=P("runs"), out_specs=P("runs")))(starts)
+    x = sharded(solve)(starts)
     np.testing.assert_allclose(x, 1, atol=1e-6)
 solve = lambda a: grnm.minimize(lambda x: ((x - a) ** 2).sum(), np.ones(1)).x
-x = jax.jit(jax.shard_map(solve, mesh=mesh, in_specs=P("runs"), out_specs=P("runs")))(np.arange(3.0))
+x = sharded(solve)(np.arange(3.0))
 np.testing.assert_allclose(x, np.arange(3), atol=1e-6)
 """
 HOST = """

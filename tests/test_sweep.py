@@ -47,6 +47,13 @@ def test_data_sets_per_run_options_aux_and_history(capsys):
     assert "10/10" in capsys.readouterr().err
 
 
+def test_a_random_key_per_run(tmp_path):
+    keys = jax.random.split(jax.random.key(0), 3)
+    options = dict(x0_axis=None, args_axes=0, checkpoint=tmp_path)
+    runs = grnm.sweep(lambda x, key: (x - jax.random.normal(key)) ** 2, 1.0, (keys,), **options)
+    np.testing.assert_allclose(runs.x, jax.vmap(jax.random.normal)(keys), atol=1e-6)
+
+
 def test_a_bad_run_fails_alone_and_in_silence(capsys):
     runs = grnm.sweep(rosenbrock, [[np.nan, 1], [0, 0]], max_evals=900)
     assert runs.status.tolist() == [Status.INVALID_INPUT, Status.CONVERGED]

@@ -61,26 +61,27 @@ def tell(state: State, value: ArrayLike, aux: PyTree = None) -> State:
     """
     run = require_state(state)._run
     dtype, shape = run.tally.fun.dtype, run.status.shape
-    if shape:
-        value = namespace(value).asarray(value)
-        if value.shape != shape or np.iscomplexobj(value):
-            raise ValueError(
-                f"`value` must hold a real number per run, {shape}, got {value.shape}."
-            )
-        value = value.astype(dtype)
-    else:
-        value = read_value(value, dtype, "`value` must be")
+    values = (
+        _read_values(value, dtype, shape) if shape else read_value(value, dtype, "`value` must be")
+    )
     if aux is not None and run.tally.aux is None:
         blank = jax.tree.map(jnp.zeros_like, aux)
         state = replace(state, _run=replace(run, tally=replace(run.tally, aux=blank)))
     if jax.tree.structure(aux) != jax.tree.structure(state._run.tally.aux):
         raise ValueError("`aux` must have the same structure in every call of `tell`.")
-    return _tell(state, value, aux)
+    return _tell(state, values, aux)
 
 
 def solution(state: State) -> Solution:
     """The result so far, of one run or of a batch."""
     return _solution(require_state(state))
+
+
+def _read_values(value: Any, dtype: Any, shape: tuple[int, ...]) -> jax.Array:
+    values = namespace(value).asarray(value)
+    if values.shape != shape or np.iscomplexobj(values):
+        raise ValueError(f"`value` must hold a real number per run, {shape}, got {values.shape}.")
+    return values.astype(dtype)
 
 
 def _per_run(function: Callable[..., Any], state: State) -> Callable[..., Any]:

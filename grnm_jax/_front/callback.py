@@ -53,7 +53,7 @@ class Observer:
             nit=int(progress.nit),
             nfev=int(progress.nfev),
             step=Step(int(step)),
-            simplex=ranking.stored[ranking.order],
+            simplex=np.asarray(ranking.stored[ranking.order]),
             simplex_values=np.asarray(ranking.values),
         )
         answer = self.callback(iteration)

@@ -150,7 +150,7 @@ def _bound_changes(point: _Point, tangents: Inputs, x: Vector) -> Vector:
     """How the parameters held by a bound move with it."""
     change = jnp.zeros_like(x)
     for held, bound in ((point.on_lower, tangents.lower), (point.on_upper, tangents.upper)):
-        if _is_given(bound):
+        if bound is not None and _is_given(bound):
             change += jnp.where(held, bound, 0)
     return change
 

@@ -42,7 +42,7 @@ class Layout(eqx.Module):
     def without_arrays(self) -> "Layout":
         return replace(self, other_arrays=None)
 
-    def parameters(self, flat: Float[Array, "... n"]) -> PyTree:
+    def parameters(self, flat: Float[Array | np.ndarray, "... n"]) -> PyTree:
         """The PyTree of parameters alone. Leading axes are kept."""
         leaves, start = [], 0
         for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
@@ -51,7 +51,7 @@ class Layout(eqx.Module):
             start = end
         return self.structure.unflatten(leaves)
 
-    def unflatten(self, flat: Float[Array, "... n"]) -> PyTree:
+    def unflatten(self, flat: Float[Array | np.ndarray, "... n"]) -> PyTree:
         return eqx.combine(self.parameters(flat), self.rest)
 
     def flatten(self, setting: PyTree, name: str, missing: float | None = None) -> Any:
@@ -63,8 +63,8 @@ class Layout(eqx.Module):
         else:
             parts = self._spread(setting, name)
         flat = []
-        for part, shape, dtype in zip(parts, self.shapes, self.dtypes, strict=True):
-            part = missing if part is None else part
+        for given, shape, dtype in zip(parts, self.shapes, self.dtypes, strict=True):
+            part: Any = missing if given is None else given
             if not _is_number(part):
                 raise TypeError(f"`{name}` must hold real numbers, got {part!r}.")
             try:
@@ -155,7 +155,7 @@ def _dtypes(leaves: list[Any]) -> tuple[np.dtype, ...]:
 
 def _is_number(leaf: Any) -> bool:
     if eqx.is_array(leaf):
-        return any(jax.dtypes.issubdtype(leaf.dtype, kind) for kind in (np.floating, np.integer))
+        return any(jax.numpy.issubdtype(leaf.dtype, kind) for kind in (np.floating, np.integer))
     return isinstance(leaf, int | float) and not isinstance(leaf, bool)
 
 

@@ -145,7 +145,7 @@ def summarise(state: State) -> Solution:
 def _stats(state: State) -> Stats:
     tally = state._run.tally
     steps = {kind: tally.steps[int(kind)] for kind in Step}
-    own = dict.fromkeys(("qrs", "reshapes", "shape_failures", "refinements"), jnp.int32(0))
+    own = {name: tally.nit * 0 for name in ("qrs", "reshapes", "shape_failures", "refinements")}
     first_simplex = len(state._run.walk.values)
     return Stats(
         reflections=steps[Step.REFLECT],

@@ -109,7 +109,7 @@ class GRNM(Method[Memory]):
 
         Unlike `GRNM()`, it can report success at a point that is no minimum.
         """
-        published = dict(
+        published: dict[str, Any] = dict(
             expand=1.2,
             outer_contract=0.5,
             inner_contract=-0.5,
@@ -188,7 +188,9 @@ class GRNM(Method[Memory]):
         # One branch per stage from RESHAPE on; the stages before it only move the walk.
         entries = [
             lambda: replace(memory, stage=stage),
-            lambda: replace(memory, stage=RESHAPE, polls=1).counted(reshapes=1, shape_failures=1),
+            lambda: replace(memory, stage=RESHAPE, polls=1).counted(
+                reshapes=True, shape_failures=True
+            ),
             lambda: self._next_poll(memory, region),
         ]
         if self.safeguards:

@@ -55,7 +55,8 @@ def call_fused(function: Callable[..., T], *args: Any) -> T:
         return kernel(*args)[0]
     # The barrier keeps XLA from folding constants in, which would leave parameters unused.
     result = kernel(*lax.optimization_barrier(args))
-    return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")[0]
+    tagged: Any = set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+    return tagged[0]
 
 
 def can_fuse(jaxpr: Jaxpr) -> bool:

@@ -18,6 +18,7 @@ from jax.experimental.buffer_callback import buffer_callback
 from .._codes import Step
 from .._trees import update_if
 from . import machine
+from .fusion import call_fused
 from .machine import Run, Setup
 
 
@@ -96,20 +97,22 @@ def _compile(structure: Any, types: tuple[Any, ...]) -> Any:
         figures = [figure.astype(float) for figure in (tally.fun, tally.nfev, tally.nit, step)]
         return jnp.concatenate([tally.x, jnp.stack(figures)])
 
+    def advance(setup: Setup, run: Run, packed: jax.Array, answer: jax.Array) -> Any:
+        value, goes_on = answer[0], answer[1] > 0
+        new = update_if(goes_on, lambda: machine.step(setup, run, value, None), run)
+        ended = new.tally.steps - run.tally.steps
+        step = jnp.where(jnp.any(ended), jnp.argmax(ended).astype(float), packed[-1])
+        return new, pack(new, step), goes_on & new.running
+
     def loop(leaves: list[jax.Array], number: jax.Array) -> tuple[Run, jax.Array]:
         setup, first = structure.unflatten(leaves)
 
         def evaluate(carry: Any) -> Any:
-            run, step, _ = carry
-            answer = call(number, run.walk.trial, pack(run, step))
-            goes_on = answer[1] > 0
-            new = update_if(goes_on, lambda: machine.step(setup, run, answer[0], None), run)
-            ended = new.tally.steps - run.tally.steps
-            return new, jnp.where(jnp.any(ended), jnp.argmax(ended), step), goes_on
+            run, packed, _ = carry
+            return call_fused(advance, setup, run, packed, call(number, run.walk.trial, packed))
 
-        start = (first, jnp.asarray(0), jnp.asarray(True))
-        run, step, _ = lax.while_loop(lambda carry: carry[0].running & carry[2], evaluate, start)
-        return run, pack(run, step)
+        start = (first, pack(first, jnp.zeros(())), jnp.asarray(True))
+        return lax.while_loop(lambda carry: carry[2], evaluate, start)[:2]
 
     cpu = jax.sharding.SingleDeviceSharding(host_device())
     with jax.enable_x64(True):

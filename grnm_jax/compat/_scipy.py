@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._codes import MESSAGES, Status
+from .._front.minimize import DEFAULT_METHOD
 from .._methods.base import Method
 from .._methods.grnm import GRNM
 from .._schedules.host import Report
@@ -69,7 +70,10 @@ def scipy_method(
         if np.all(lower <= upper) and np.any((x0 < lower) | (x0 > upper)):
             warnings.warn("`x0` was moved inside `bounds`.", OptimizeWarning, stacklevel=3)
         x0 = np.clip(x0, lower, upper)
-    standard = {} if adaptive else dict(expand=2.0, outer_contract=0.5, inner_contract=-0.5)
+    if solver is None:
+        solver = (
+            DEFAULT_METHOD if adaptive else GRNM(expand=2, outer_contract=0.5, inner_contract=-0.5)
+        )
     xatol, fatol = (tol if given is None else given for given in (xatol, fatol))
     if (xatol is None) != (fatol is None):  # As in SciPy, both tests apply.
         xatol, fatol = (1e-4 if given is None else given for given in (xatol, fatol))
@@ -94,7 +98,7 @@ def scipy_method(
         lambda x: fun(x, *args),
         x0,
         watch if return_all or callback is not None or maxiter is not None else None,
-        method=GRNM(**standard) if solver is None else solver,
+        method=solver,
         lower=lower,
         upper=upper,
         simplex=initial_simplex,

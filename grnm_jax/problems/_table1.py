@@ -65,8 +65,8 @@ _ROWS = (
     ("Brown almost linear", r.brown_almost_linear, (0.5,) * 7, 1473, 4.83079e-18, 1539),
     ("Quadratic", r.quadratic, (2,) + (1,) * 7, 1124, 1.96893e-16, 1002),
     ("Extended Rosenbrock", rosenbrock, (-1.2, 1) * 4, 2996, 1.50285e-17, 5314),
-    ("Variably dimensional", r.variably_dimensioned, (0.875, 0.75, 0.625, 0.5, 0.375, 0.25, 0.125, 0),
-     2634, 7.66228e-16, 2563),
+    ("Variably dimensional", r.variably_dimensioned,
+     (0.875, 0.75, 0.625, 0.5, 0.375, 0.25, 0.125, 0), 2634, 7.66228e-16, 2563),
     ("Extended Powell", r.powell_singular, (3, -1, 0, 1) * 2, 7014, 1.63762e-25, 7200),
     ("Watson", r.watson, (0,) * 9, 5394, 1.39976e-06, 5256),
     ("Extended Rosenbrock", rosenbrock, (-1.2, 1) * 5, 6208, 1.77981e-17, 7629),
@@ -90,9 +90,11 @@ def table1() -> list[Problem]:
             function if function in (rosenbrock, mckinnon) else _sum_of_squares(function),
             np.array(x0, float),
             np.array(_SIMPLICES[name], float) if name in _SIMPLICES else None,
-            *figures,
+            nfev,
+            minimum,
+            sdnm_nfev,
         )
-        for name, function, x0, *figures in _ROWS
+        for name, function, x0, nfev, minimum, sdnm_nfev in _ROWS
     ]
 
 

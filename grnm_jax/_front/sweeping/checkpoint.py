@@ -14,7 +14,7 @@ from jax.extend.core import Literal
 from ..._checks import Settings
 from ..._schedules.fusion import equations
 from .. import storage
-from .work import Work
+from .work import Work, is_key
 
 _MANIFEST, _CHUNK = "grnm_jax sweep", "grnm_jax sweep chunk"
 _NO_EFFECT = {"callback", "schedule"}  # These may change between a sweep and its resumption.
@@ -112,8 +112,9 @@ def _describe(value: Any) -> str:
 
 
 def _as_numpy(array: Any) -> np.ndarray:
-    is_key = eqx.is_array(array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
-    return np.asarray(jax.random.key_data(array) if is_key else array)
+    return np.asarray(
+        jax.random.key_data(array) if eqx.is_array(array) and is_key(array) else array
+    )
 
 
 def _examine_objective(work: Work) -> tuple[str, np.ndarray]:

@@ -78,7 +78,7 @@ class ChunkSolver:
         inputs = [
             jax.ShapeDtypeStruct(
                 (self.capacity, *array.shape[1:]) if flag else array.shape,
-                jax.dtypes.canonicalize_dtype(array.dtype),
+                jax.dtypes.canonicalize_dtype(array.dtype, allow_extended_dtype=True),
                 weak_type=getattr(array, "weak_type", False),
             )
             for array, flag in zip(arrays, mapped, strict=True)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
@@ -91,17 +92,28 @@ def read_work(
     for name, tree, tree_axes in named:
         for leaf, axis in _with_axes(name, tree, tree_axes):
             is_mapped = axis is not None and eqx.is_array(leaf)
-            if is_mapped:
+            if axis is not None and is_mapped:
                 if not -leaf.ndim <= axis < leaf.ndim:
                     raise ValueError(
                         f"`{name}` has an array of shape {leaf.shape}, with no axis {axis} to"
                         " sweep. Give the axis None to share it between the runs."
                     )
-                leaf = np.moveaxis(np.asarray(leaf), axis, 0)
+                leaf = _runs_first(leaf, axis)
                 sizes.setdefault(len(leaf), name)
             leaves.append(leaf)
             mapped.append(is_mapped)
     return Work(leaves, mapped, jax.tree.structure(call), _common_size(sizes))
+
+
+def is_key(array: Any) -> bool:
+    return jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
+
+
+def _runs_first(array: Any, axis: int) -> Any:
+    """In NumPy, where picking a chunk's rows compiles nothing. Random keys cannot go there."""
+    return (
+        jnp.moveaxis(array, axis, 0) if is_key(array) else np.moveaxis(np.asarray(array), axis, 0)
+    )
 
 
 def _with_axes(name: str, tree: PyTree, axes: PyTree) -> list[tuple[Any, int | None]]:
