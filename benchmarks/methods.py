@@ -1,4 +1,4 @@
-"""Every method on Table 1, and what an evaluation costs each of them."""
+"""Every method on Table 1's problems of 2, 3, 4 and 8 parameters, and its cost per evaluation."""
 
 import jax
 import numpy as np
@@ -22,7 +22,8 @@ METHODS = {
 }
 
 report.start(__doc__)
-cases, starts, rows = suites.table1(), workloads.valley(256, 4).starts, []
+cases = [case for case in suites.table1() if case.x0.size in (2, 3, 4, 8)]
+starts, rows = workloads.valley(256, 4).starts, []
 for name, method in METHODS.items():
     results = suites.run(method, cases)
     solve = jax.jit(
@@ -40,5 +41,11 @@ for name, method in METHODS.items():
         ]
     )
     jax.clear_caches()
-header = ["Method", "Solved of 39", "False successes", "Reported failures", "Evaluations"]
+header = [
+    "Method",
+    f"Solved of {len(cases)}",
+    "False successes",
+    "Reported failures",
+    "Evaluations",
+]
 report.table("Geometric mean evaluations; time at n=4", [*header, "ns per evaluation"], rows)

@@ -13,7 +13,7 @@ import grnm_jax as grnm
 
 OURS = {"GRNM()": grnm.GRNM(), "Model steps": grnm.GRNM(model_steps=True)}
 # COBYQA spends milliseconds on each evaluation.
-PEER_BUDGETS = {"SciPy adaptive": 100_000, "NLopt BOBYQA": 100_000, "SciPy COBYQA": 1_000}
+PEER_BUDGETS = {"SciPy adaptive": 100_000, "NLopt BOBYQA": 100_000, "SciPy COBYQA": 500}
 arguments = report.start(__doc__, nist=True)
 
 
@@ -48,7 +48,7 @@ report.table(
 figure, ax = pyplot.subplots(figsize=(7, 4), layout="constrained")
 vertices, budgets = np.array([case.x0.size + 1 for case in cases]), np.geomspace(3, 5000, 200)
 for name, cost in spent.items():
-    label = name + (" (stopped at 1,000 evaluations)" if "COBYQA" in name else "")
+    label = name + (" (stopped at 500 evaluations)" if "COBYQA" in name else "")
     ax.plot(budgets, np.mean(cost / vertices <= budgets[:, None], axis=1), label=label)
 ax.set(xscale="log", xlabel="evaluations ÷ (n + 1)", ylabel="share of Table 1 and NIST solved")
 ax.legend(loc="lower right")

@@ -78,7 +78,7 @@ def _nlopt(algorithm, fun, case):
 def _gridnm(fun, case):
     from gridnm.gridnm import GridNM
 
-    tolerances = dict(xatol=1e-8, xrtol=1e-15, fatol=1e-15, frtol=1e-15)
+    tolerances = dict(xatol=1e-12, xrtol=1e-10, fatol=0, frtol=0)  # Either test stops it.
     return GridNM(fun, case.x0, initial_simplex=case.simplex, **tolerances).solve().success
 
 

@@ -103,7 +103,7 @@ def _default_limit(progress: Progress) -> Vector:
     digits = default_accuracy(x.dtype)
     # The bottom of this range lets a parameter reach zero. The top keeps the accuracy that the
     # first step implies when a parameter grows far beyond it.
-    size = jnp.clip(jnp.abs(x), 0.2 * step, 20 * step)
+    size = jnp.clip(jnp.abs(x), step, 20 * step)
     # A parameter that has shrunk far below that range may still matter. Then the values differ.
     f_scale = jnp.maximum(jnp.abs(values[0]), digits**0.5 * (progress.first_worst - values[0]))
     level = values[-1] - values[0] <= digits * f_scale

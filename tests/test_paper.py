@@ -41,7 +41,6 @@ def test_trial_points_match_the_oracle_through_every_phase():
             assert sol.stats.reshapes == (phases["reshape"] + phases["poll"]) / 3
             assert sol.stats.refinements == phases["refine"] / 3
             assert sol.stats.pseudo_expansions == phases["pseudo-expand"]
-    print(whole_runs)
     assert matched == PHASES
     assert whole_runs >= 4
 

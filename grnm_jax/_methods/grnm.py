@@ -11,7 +11,7 @@ from .._codes import Status, Step
 from .._geometry.frame import Frame
 from .._geometry.grid import Grid, cell_length
 from .._geometry.orthogonal import orthogonalise
-from .._geometry.precision import resolution, smallest_simplex
+from .._geometry.precision import magnitude, resolution, smallest_simplex
 from .._geometry.region import Region
 from .._geometry.rule import Rule
 from .._geometry.vertices import extent, norm, sides
@@ -76,7 +76,7 @@ class GRNM(Method[Memory]):
     expand: Setting = None
     """γ_e. Default: `reflect * (1 + 2/n)`, with n at least 2."""
     outer_contract: Setting = None
-    """γ_oc. Default: `5/8 - 1/(4n)`, or 0.4 up to n = 2."""
+    """γ_oc. Default: `0.65 - 0.3/n`, or 0.4 up to n = 2."""
     inner_contract: Setting = None
     """γ_ic, negative. Default: minus the default of `outer_contract`."""
     shrink: Setting = 0.25
@@ -131,7 +131,7 @@ class GRNM(Method[Memory]):
 
     def _resolved(self, n: int, dtype: Any) -> Method:
         eps, tiny = float(jnp.finfo(dtype).eps), float(jnp.finfo(dtype).tiny)
-        contraction = 0.4 if n <= 2 else 0.625 - 0.25 / n
+        contraction = 0.4 if n <= 2 else 0.65 - 0.3 / n
         resolved = with_defaults(
             self,
             expand=self.reflect * (1 + 2 / max(n, 2)),
@@ -203,7 +203,7 @@ class GRNM(Method[Memory]):
 
     def _check_shape(self, walk: Walk, memory: Memory, region: Region) -> Memory:
         """Steps 2 and 3: factorise the sides, and keep the basis that a reshape would use."""
-        x, spacing = walk.best, memory.grid.spacing
+        x, spacing, survey = walk.best, memory.grid.spacing, memory.survey
         vectors, units = sides(walk.simplex), jnp.ones_like(x)
         if self.safeguards:
             cells = x.size * spacing
@@ -217,6 +217,7 @@ class GRNM(Method[Memory]):
             memory.counted(qrs=True),
             frame=Frame(directions, jnp.ones_like(x) if self.safeguards else lengths, units),
             flat=jnp.min(heights) < self.psi * cell,
+            survey=survey and survey.noting_shape(heights, units, magnitude(x, region.step)),
             polls=0,
             best=x,
             best_value=walk.values[0],

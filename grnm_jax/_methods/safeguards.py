@@ -17,6 +17,7 @@ from .walk import Walk
 _THINNEST = 1e-2  # A frame's thinnest axis against its widest, each relative to its parameter.
 _REGROWTH = 2.0
 _WIDENING = 8.0
+_THIN = 1e-4
 _ATTEMPTS_AT_KINK, _ATTEMPTS_AT_WALL = 1, 6  # Restarts that get nowhere, before a run may end.
 
 
@@ -46,6 +47,9 @@ class Survey(eqx.Module):
     ranking: Ranking
     """The final poll, to report once the survey has found nothing."""
     verdict: Count
+    start: Vector
+    thin: Flag
+    """Whether a simplex since the last restart has shown a very narrow valley."""
     restarted_at: Vector
     attempts: Count
     """How many restarts have begun near `restarted_at`."""
@@ -54,7 +58,13 @@ class Survey(eqx.Module):
     def blank(walk: Walk) -> "Survey":
         nowhere = jnp.full_like(walk.trial, jnp.inf)
         zero = jnp.int32(0)
-        return Survey(jnp.zeros(nowhere.shape, bool), walk.ranking, zero, nowhere, zero)
+        unnoticed, thin = jnp.zeros(nowhere.shape, bool), jnp.asarray(False)
+        return Survey(unnoticed, walk.ranking, zero, walk.trial, thin, nowhere, zero)
+
+    def noting_shape(self, heights: Vector, units: Vector, size: Vector) -> "Survey":
+        """Take the |R_ii| of a simplex in the `units` of its box. A bound makes some zero."""
+        thinnest = jnp.min(heights) * jnp.min(units / size) / jnp.max(units / size)
+        return replace(self, thin=self.thin | ((thinnest > 0) & (thinnest < _THIN)))
 
     def opened(self, walk: Walk, region: Region, small: Flag) -> tuple["Survey", Frame]:
         verdict = first_match((small, Status.CONVERGED), default=Status.PRECISION_LIMIT)
@@ -71,12 +81,15 @@ class Survey(eqx.Module):
         unnoticed |= self.unnoticed & paired
         # A start such as 1e-10 says nothing about a parameter's size, so reach at least 1.
         widens = unnoticed & (frame.units < jnp.maximum(magnitude(x, region.step), 1))
-        wider = replace(frame, units=jnp.where(widens, _WIDENING * frame.units, frame.units))
+        # A parameter that has run off onto a plateau is also tried back at its start.
+        back = jnp.abs(x - self.start)
+        units = jnp.minimum(_WIDENING * frame.units, jnp.where(frame.units < back, back, jnp.inf))
+        wider = replace(frame, units=jnp.where(widens, units, frame.units))
         frame = select(paired, wider, frame).reversed()
         return replace(self, unnoticed=unnoticed), frame, paired & ~jnp.any(widens)
 
     def restarted(self, walk: Walk, region: Region) -> tuple["Survey", Frame, Flag]:
-        """A fresh start at full size, and whether a kink or a wall here calls for one."""
+        """A fresh start at full size, and whether a kink, a wall or a valley calls for one."""
         x, value, reach = walk.best, walk.values[0], _first_reach(walk.best, region)
         held = region.near_bound(x, reach)
 
@@ -92,6 +105,8 @@ class Survey(eqx.Module):
             (jnp.isinf(value), 0),
             (jnp.isinf(near + far), _ATTEMPTS_AT_WALL),
             (near > jnp.maximum(smooth, rounding), _ATTEMPTS_AT_KINK),
+            # Rounding can hide the slope along a narrow valley, unless the values go to zero.
+            (self.thin & (jnp.abs(value) > 1e3 * near), _ATTEMPTS_AT_KINK),
             default=0,
         )
         attempts = jnp.where(jnp.any(jnp.abs(x - self.restarted_at) > reach), 0, self.attempts)
@@ -100,7 +115,8 @@ class Survey(eqx.Module):
         normal = jnp.sin((1 + attempts).astype(x.dtype) * jnp.arange(1, x.size + 1, dtype=x.dtype))
         mirror = jnp.eye(x.size, dtype=x.dtype) - 2 * jnp.outer(normal, normal) / jnp.sum(normal**2)
         frame = regrown(Frame(mirror, jnp.ones_like(x), magnitude(x, region.step) / 20), x, region)
-        return replace(self, restarted_at=x, attempts=attempts + 1), frame, attempts < allowed
+        survey = replace(self, thin=jnp.asarray(False), restarted_at=x, attempts=attempts + 1)
+        return survey, frame, attempts < allowed
 
 
 def _first_reach(x: Vector, region: Region) -> Vector:
