@@ -35,10 +35,10 @@ def best_of(rounds, jobs):
 if __name__ == "__main__":
     plots = report.start(__doc__).plots
     with process_on(1) as one, process_on(2) as two:
-        (alone, _), (both, _) = best_of(6, [(one, 4, 16_384), (two, 4, 16_384)])
+        (alone, _), (both, _) = best_of(8, [(one, 4, 16_384), (two, 4, 16_384)])
         print(f"\n16,384 runs, n=4: one core {alone:.2f} s, two {both:.2f} s: {alone / both:.2f}×")
         sizes = (100_000, 1_000_000)
-        results = best_of(2, [(two, 2, runs) for runs in sizes])
+        results = best_of(1, [(two, 2, runs) for runs in sizes])
         peak = two.submit(measure, 2, 1).result()[1]
     per_fit = {
         f"{runs:,} fits": 1e6 * took / runs for runs, (took, _) in zip(sizes, results, strict=True)

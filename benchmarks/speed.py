@@ -11,7 +11,6 @@ import workloads
 import grnm_jax as grnm
 
 RUNS = 4096
-SAME_RULE = grnm.stop.Tolerance(fatol=1e-14)  # The default goes on to about 1e-18.
 plots = report.start(__doc__).plots
 rows, own_rows, seconds = [], [], {}
 for n in (2, 4, 8):
@@ -29,9 +28,6 @@ for n in (2, 4, 8):
         {
             "vmap": lambda solve=solve, starts=starts: solve(starts).fun,
             "sweep": lambda work=work: grnm.sweep(grnm.problems.rosenbrock, work.starts).fun,
-            "sweep, QuantEcon's rule": lambda work=work: (
-                grnm.sweep(grnm.problems.rosenbrock, work.starts, stop=SAME_RULE).fun
-            ),
             "TensorFlow Probability": batch_peers.tensorflow_probability(
                 work.head(counts["TensorFlow Probability"])
             ),
@@ -39,7 +35,7 @@ for n in (2, 4, 8):
             "optimistix": batch_peers.optimistix(work.head(counts["optimistix"])),
             "SciPy": batch_peers.scipy_rosenbrock(work.head(counts["SciPy"])),
         },
-        seconds=4,
+        seconds=2.5,
     )
     times = {name: took * RUNS / len(values) for name, (took, values) in outcomes.items()}
     for name, (_, values) in outcomes.items():

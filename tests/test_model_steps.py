@@ -20,7 +20,7 @@ def both(fun, n, **options):
 
 @pytest.mark.parametrize("upper", [None, [2, 2, 2, 2]], ids=["free", "on a face"])
 def test_a_smooth_objective_needs_fewer_evaluations(upper):
-    plain, model = both(lambda x: rosenbrock(x) + (x[3] - 4) ** 2, 4, upper=upper)
+    plain, model = both(lambda x: rosenbrock(x) + 30 * (x[2] - 3) ** 2, 4, upper=upper)
     assert np.all(model.success)
     assert np.all(model.stats.model_steps > 0)
     np.testing.assert_allclose(model.fun, plain.fun, rtol=1e-9)

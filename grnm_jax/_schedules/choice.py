@@ -10,9 +10,9 @@ from .fusion import can_fuse, equations, largest_array
 Schedule: TypeAlias = Literal["auto", "serial", "lockstep"]
 
 # Up to this size, calling a library routine costs more than the routine itself.
-_SMALL = 4096
+_SMALL, _SHORT_SORT = 4096, 16
 # A batch of these is no faster than one at a time, or must wait for its slowest member.
-_GAINS_NOTHING = {"sort", "top_k", "while", "io_callback", "debug_callback", "debug_print"}
+_GAINS_NOTHING = {"while", "io_callback", "debug_callback", "debug_print"}
 
 
 def narrow(objective: Traced) -> Schedule:
@@ -29,6 +29,7 @@ def narrow(objective: Traced) -> Schedule:
         return "lockstep"
     one_at_a_time = any(
         step.primitive.name in _GAINS_NOTHING
+        or (step.primitive.name in ("sort", "top_k") and largest_array(step) > _SHORT_SORT)
         or "vmap_method" in step.params
         or largest_array(step) > _SMALL
         for step in steps

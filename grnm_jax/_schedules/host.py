@@ -18,7 +18,6 @@ from jax.experimental.buffer_callback import buffer_callback
 from .._codes import Step
 from .._trees import update_if
 from . import machine
-from .fusion import call_fused
 from .machine import Run, Setup
 
 
@@ -109,14 +108,13 @@ def _compile(structure: Any, types: tuple[Any, ...]) -> Any:
 
         def evaluate(carry: Any) -> Any:
             run, packed, _ = carry
-            return call_fused(advance, setup, run, packed, call(number, run.walk.trial, packed))
+            return advance(setup, run, packed, call(number, run.walk.trial, packed))
 
         start = (first, pack(first, jnp.zeros(())), jnp.asarray(True))
         return lax.while_loop(lambda carry: carry[2], evaluate, start)[:2]
 
-    cpu = jax.sharding.SingleDeviceSharding(host_device())
-    with jax.enable_x64(True):
-        inputs = [jax.ShapeDtypeStruct(shape, dtype, sharding=cpu) for shape, dtype in types]
+    with jax.enable_x64(True), jax.default_device(host_device()):
+        inputs = [jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in types]
         return jax.jit(loop).lower(inputs, jax.ShapeDtypeStruct((), np.int32)).compile()
 
 
