@@ -22,7 +22,7 @@ METHODS = {
 }
 
 report.start(__doc__)
-cases = [case for case in suites.table1() if case.x0.size in (2, 3, 4, 8)]
+cases = [c for c in suites.table1() if c.x0.size in (2, 3, 4, 8) and c.simplex is None]
 starts, rows = workloads.valley(256, 4).starts, []
 for name, method in METHODS.items():
     results = suites.run(method, cases)
