@@ -72,7 +72,7 @@ header = [
 report.table("Other objectives", header, rows)
 
 rows = []
-for n in (2, 4, 8, 16):
+for n in (2, 4, 8):
     starts = workloads.valley(32, n).starts
 
     def solver(method, starts=starts):
