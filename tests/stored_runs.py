@@ -1,0 +1,129 @@
+"""The runs that `tests/fixtures/` holds, and the script that writes them for a new format.
+
+    python -m tests.stored_runs tests/fixtures/format_N
+
+A folder is written once, by the first commit that has its format, and never again.
+"""
+
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import grnm_jax as grnm
+from grnm_jax import stop
+from grnm_jax.problems import rosenbrock
+
+START = np.array([-1.2, 1.0])
+METHODS = {
+    "default": grnm.GRNM(),
+    "paper": grnm.GRNM.paper(),
+    "model": grnm.GRNM(model_steps=True),
+    "paper_model": grnm.GRNM.paper(model_steps=True),
+    "nelder_mead": grnm.NelderMead(adaptive=True),
+    "kelley": grnm.NelderMead(restart=grnm.KelleyRestart()),
+    "oneill": grnm.NelderMead(restart=grnm.ONeillRestart()),
+    "spendley": grnm.Spendley(),
+    "sufficient_descent": grnm.SufficientDescent(),
+    "box_complex": grnm.BoxComplex(),
+}
+FIELDS = ("x", "fun", "status", "nfev", "nit", "simplex", "simplex_values")
+NEXT_POINTS = 6
+
+
+def bowl(x):
+    """Least value 0, at (1, 2). Takes a batch."""
+    a, b = x[..., 0] - 1, x[..., 1] - 2
+    return a**2 + a * b + 2 * b**2 + a**4
+
+
+def batch(method, budgets):
+    return jax.vmap(lambda n: grnm.init(START, method=method, max_evals=n))(np.asarray(budgets))
+
+
+def drive(state, evaluations=10_000):
+    """The state after some evaluations of `bowl`, and the points that they took."""
+    points = []
+    while not state.done.all() and len(points) < evaluations:
+        points.append(np.asarray(grnm.ask(state)))
+        state = grnm.tell(state, bowl(points[-1]))
+    return state, np.array(points)
+
+
+def with_aux(p, centre):
+    return (p["a"] - centre) ** 2 + ((p["b"][0] - 2) ** 2).sum(), {"twice": 2 * p["a"]}
+
+
+def inside_disc(x, radius):
+    return radius**2 - (x**2).sum()
+
+
+def linear(x, radius):
+    return x.sum()
+
+
+FULL_START = {"a": np.float32(3), "b": (np.ones((2, 1), np.float32), "label", np.array([True]))}
+FULL_OPTIONS = dict(
+    lower=-5.0,
+    upper=5.0,
+    history=4,
+    stop=stop.Target(-1.0) | (stop.Tolerance(xatol=1e-4) & stop.Size(rtol=1e-2)),
+)
+DISC_OPTIONS = dict(args=(np.float64(2),), constraints=inside_disc, method=grnm.BoxComplex())
+
+
+def full_run(**options):
+    """Every option that adds arrays to a state, in float32."""
+    return grnm.minimize(with_aux, FULL_START, (0.5,), has_aux=True, **FULL_OPTIONS, **options)
+
+
+def full_sweep(folder, **options):
+    """Every option that adds arrays to a chunk."""
+    centres = np.linspace(0, 1, 6, dtype=np.float32)
+    options |= dict(x0_axis=None, args_axes=0, has_aux=True, chunk_size=2, checkpoint=folder)
+    return grnm.sweep(with_aux, FULL_START, (centres,), **FULL_OPTIONS, **options)
+
+
+def model_sweep(folder):
+    starts = np.linspace([-1, 2], [2, -1], 4)
+    method = grnm.GRNM(model_steps=True, shrink=0.3)
+    return grnm.sweep(rosenbrock, starts, method=method, chunk_size=2, checkpoint=folder)
+
+
+def figures(sol):
+    """What a file must give back, as flat named arrays."""
+    parts = {name: getattr(sol, name) for name in (*FIELDS, "stats", "aux", "history")}
+    leaves = jax.tree.leaves_with_path(parts | {"stopped_by": sol.stopped_by})
+    return {jax.tree_util.keystr(path): np.asarray(leaf) for path, leaf in leaves}
+
+
+def write(folder):
+    folder.mkdir()
+    expected = {}
+
+    def keep(name, sol, **more):
+        expected.update({f"{name}/{key}": a for key, a in (figures(sol) | more).items()})
+
+    for name, method in METHODS.items():
+        # Stopped all along a run, and most densely in its final checks.
+        length = len(drive(batch(method, [10_000]))[1])
+        budgets = [1, *range(9, 24), *range(30, length - 16, length // 6)]
+        state, _ = drive(batch(method, [*budgets, *range(length - 15, length + 2, 2)]))
+        grnm.save(folder / f"{name}.npz", state)
+        keep(name, grnm.solution(state), next=drive(state.extend(10_000), NEXT_POINTS)[1])
+
+    disc = grnm.minimize(linear, np.zeros(2), max_evals=30, **DISC_OPTIONS)
+    for name, sol in [("full", full_run(max_evals=30)), ("disc", disc)]:
+        grnm.save(folder / f"{name}.npz", sol.state)
+        keep(name, sol)
+
+    keep("model_sweep", model_sweep(folder / "model_sweep"))
+    keep("full_sweep", full_sweep(folder / "full_sweep"))
+    (folder / "full_sweep" / "chunk-0000000002.npz").unlink()  # As if it had been interrupted.
+    np.savez_compressed(folder / "expected.npz", **expected)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    write(Path(sys.argv[1]))
