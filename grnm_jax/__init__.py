@@ -1,15 +1,12 @@
 """Grid Restrained Nelder-Mead and its simplex relatives, batched in JAX."""
 
 from . import compat, plot, problems, simplex, stop
+from ._api.ask_tell import ask, init, solution, tell
+from ._api.minimize import minimize, resume
+from ._api.multistart import multistart
+from ._api.sweep import sweep
 from ._codes import Status, Step
-from ._front.ask_tell import ask, init, solution, tell
-from ._front.callback import Iteration, print_iteration
-from ._front.minimize import minimize, resume
-from ._front.multistart import Minima, Search, multistart
-from ._front.solution import Solution, Stats
-from ._front.state import State
-from ._front.storage import load, save
-from ._front.sweep import sweep
+from ._files.storage import load, save
 from ._methods.box_complex import BoxComplex
 from ._methods.grnm import GRNM
 from ._methods.kelley import KelleyRestart
@@ -18,6 +15,10 @@ from ._methods.oneill import ONeillRestart
 from ._methods.spendley import Spendley
 from ._methods.sufficient_descent import SufficientDescent
 from ._schedules.history import History
+from ._solve.callback import Iteration, print_iteration
+from ._solve.solution import Solution, Stats
+from ._solve.state import State
+from ._sweep.minima import Minima, Search
 
 __all__ = [
     "GRNM",

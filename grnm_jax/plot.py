@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from . import simplex as _simplex
-from ._front.layout import flat_rows as _flat_rows
-from ._front.multistart import Search
-from ._front.solution import Solution
+from ._inputs.layout import flat_rows as _flat_rows
 from ._schedules.history import History
+from ._solve.solution import Solution
+from ._sweep.minima import Search
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,7 +9,12 @@ LAYERS = [
     {"_types", "_trees", "_checks", "_codes", "_traced", "_geometry", "simplex", "stop"},
     {"_methods"},
     {"_schedules"},
-    {"_front", "compat", "plot", "problems", "__init__"},
+    {"_inputs"},
+    {"_solve"},
+    {"_files"},
+    {"_sweep"},
+    {"_api"},
+    {"compat", "plot", "problems", "__init__"},
 ]
 
 

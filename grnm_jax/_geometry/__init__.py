@@ -1,1 +1,1 @@
-"""Layer 4: simplices, grids and boxes. Pure functions of arrays."""
+"""Simplices, grids and boxes. Pure functions of arrays."""

@@ -1,1 +1,1 @@
-"""Layer 3: state machines that propose a point and are told its value."""
+"""State machines that propose a point and are told its value."""

@@ -1,1 +1,1 @@
-"""Layer 2: the loops, and the only code that calls the objective."""
+"""The loops, and the only code that calls the objective during a run."""

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._api.ask_tell import init
 from .._codes import Status
-from .._front.ask_tell import init
-from .._front.functions import read_value
+from .._inputs.functions import read_value
 from .._schedules.host import Report, host_device, run_on_host
 
 

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import optimistix as optx
 
+from .._api.ask_tell import init
+from .._api.minimize import resume
 from .._codes import Status
-from .._front.ask_tell import init
-from .._front.minimize import resume
-from .._front.state import State
 from .._methods.grnm import GRNM
+from .._solve.state import State
 from .._trees import replace
 from ..stop import Tolerance
 

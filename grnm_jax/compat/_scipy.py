@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._codes import MESSAGES, Status
-from .._front.minimize import DEFAULT_METHOD
+from .._inputs.options import DEFAULT_METHOD
 from .._methods.base import Method
 from .._methods.grnm import GRNM
 from .._schedules.host import Report

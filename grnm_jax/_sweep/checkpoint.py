@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
-from ..._checks import Settings
-from ..._schedules.fusion import equations
-from .. import storage
+from .._checks import Settings
+from .._files import storage
+from .._schedules.fusion import equations
 from .work import Work, is_key
 
 _MANIFEST, _CHUNK = "grnm_jax sweep", "grnm_jax sweep chunk"

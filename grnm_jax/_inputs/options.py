@@ -1,7 +1,7 @@
 """Checks and flattens the options that `minimize`, `init` and `sweep` share."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, get_args
 
 import equinox as eqx
 import jax
@@ -13,10 +13,14 @@ from jaxtyping import PyTree
 from .._checks import Requirement, enforce, namespace
 from .._geometry.rule import Rule
 from .._methods.base import Method
+from .._methods.grnm import GRNM
+from .._schedules.choice import Schedule
 from .._trees import replace
 from .._types import Vector, Vertices
 from .functions import read_function
 from .layout import Layout, read_start
+
+DEFAULT_METHOD = GRNM()
 
 _MAX_BUDGET = 2**31 - 1
 
@@ -91,6 +95,13 @@ def read_budget(max_evals: Any) -> tuple[Any, Any]:
     valid = enforce([((budget >= 1) & (budget == xp.floor(budget)), message)])
     huge = budget >= (2.0**31 if budget.dtype.kind == "f" else _MAX_BUDGET)
     return xp.where(huge, np.int32(_MAX_BUDGET), xp.where(huge, 1, budget).astype(np.int32)), valid
+
+
+def check_driver_options(callback: Any, schedule: Any) -> None:
+    if schedule not in get_args(Schedule):
+        raise ValueError(f"`schedule` must be one of {get_args(Schedule)}, got {schedule!r}.")
+    if callback is not None and not callable(callback):
+        raise TypeError(f"`callback` must be a function of one `Iteration`, got {callback!r}.")
 
 
 def _check_types(method: Any, stop: Any, constraints: Any, history: Any) -> None:

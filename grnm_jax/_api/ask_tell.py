@@ -10,14 +10,13 @@ import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from .._checks import namespace
+from .._inputs.functions import read_args, read_value
+from .._inputs.options import DEFAULT_METHOD, read_options
 from .._methods.base import Method
 from .._schedules import machine
+from .._solve.solution import Solution, summarise
+from .._solve.state import State, begin, check_feasible, require_state
 from .._trees import replace
-from .functions import read_args, read_value
-from .minimize import DEFAULT_METHOD
-from .options import read_options
-from .solution import Solution, summarise
-from .state import State, begin, check_feasible, require_state
 
 
 def init(x0: PyTree, *, method: Method = DEFAULT_METHOD, args: Any = (), **options: Any) -> State:

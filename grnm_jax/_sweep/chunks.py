@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ..._trees import replace
-from ..minimize import minimize
-from ..options import Request
-from ..solution import Solution
-from ..storage import named_arrays
+from .._files.storage import named_arrays
+from .._inputs.options import Request
+from .._solve.solution import Solution
+from .._solve.solve import solve
+from .._trees import replace
 from .work import Work
 
 _CPU_ROWS = 1024
@@ -145,17 +145,17 @@ def _spec(mapped: bool) -> PartitionSpec:
 def _compile(program: _Program) -> tuple[Any, Output]:
     outputs = []
 
-    def solve(arrays: list[jax.Array], is_real: jax.Array) -> list[jax.Array]:
+    def solve_run(arrays: list[jax.Array], is_real: jax.Array) -> list[jax.Array]:
         fun, x0, args, options = program.structure.unflatten(_filled(program.static, arrays))
         options["max_evals"] = jnp.where(is_real, options["max_evals"], 0)
-        solution = replace(minimize(fun, x0, args, **options), state=None)
+        solution = replace(solve(fun, x0, args, **options), state=None)
         results = named_arrays(solution)
         shapes = {name: jax.ShapeDtypeStruct(a.shape, a.dtype) for name, a in results.items()}
         leaves, structure = jax.tree.flatten(solution)
         outputs.append(Output(shapes, structure, _without_arrays(leaves)))
         return list(results.values())
 
-    chunk = jax.vmap(solve, ([0 if flag else None for flag in program.mapped], 0))
+    chunk = jax.vmap(solve_run, ([0 if flag else None for flag in program.mapped], 0))
     mesh = Mesh(np.array(program.devices), _AXIS)
     specs = ([_spec(flag) for flag in program.mapped], _spec(True))
     if len(program.devices) > 1:

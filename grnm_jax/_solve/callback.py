@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 
 from .._codes import Step
 from .._geometry.rule import Progress
-from .layout import Layout
+from .._inputs.layout import Layout
 
 
 @dataclasses.dataclass(frozen=True)

@@ -12,13 +12,13 @@ from .._checks import enforce, is_traced
 from .._codes import Status
 from .._geometry.region import Region
 from .._geometry.vertices import extent
+from .._inputs.functions import trace_constraints
+from .._inputs.layout import Layout
+from .._inputs.options import Request, read_budget
 from .._schedules import machine
 from .._schedules.machine import Run, Setup
 from .._trees import first_match, replace
 from .._types import Flag
-from .functions import trace_constraints
-from .layout import Layout
-from .options import Request, read_budget
 
 
 class State(eqx.Module):

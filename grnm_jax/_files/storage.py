@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .state import State, require_state
+from .._solve.state import State, require_state
 
 PathLike: TypeAlias = str | os.PathLike[str]
 

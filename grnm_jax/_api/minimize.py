@@ -1,29 +1,18 @@
-"""Solving with an objective that JAX can trace."""
+"""`minimize` and `resume`."""
 
 from collections.abc import Callable
-from typing import Any, get_args
+from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import ArrayLike, PyTree
 
 from .._geometry.rule import Rule
+from .._inputs.options import DEFAULT_METHOD
 from .._methods.base import Method
-from .._methods.grnm import GRNM
-from .._schedules.batch import Job
 from .._schedules.choice import Schedule
-from .._schedules.dispatch import finish
-from .._trees import replace, vary, varying_axes
-from .callback import Iteration, Observer
-from .derivatives import Inputs, attach
-from .functions import read_args, read_function, trace_objective
-from .options import Request, read_options
-from .solution import Solution, summarise
-from .state import State, begin, check_feasible, require_state
-
-DEFAULT_METHOD = GRNM()
+from .._solve.callback import Iteration
+from .._solve.solution import Solution
+from .._solve.solve import solve, solve_from
+from .._solve.state import State
 
 
 def minimize(
@@ -78,10 +67,10 @@ def minimize(
         >>> bool(sol.success), round(float(sol.x), 3)
         (True, 3.0)
     """
-    check_driver_options(callback, schedule)
-    args = read_args(args)
-    request = read_options(
+    return solve(
+        fun,
         x0,
+        args,
         method=method,
         lower=lower,
         upper=upper,
@@ -90,11 +79,11 @@ def minimize(
         simplex=simplex,
         stop=stop,
         max_evals=max_evals,
+        has_aux=has_aux,
         history=history,
+        callback=callback,
+        schedule=schedule,
     )
-    check_feasible(request, args)
-    fun, watcher = read_function(fun, "fun"), callback and read_function(callback, "callback")
-    return _minimize(fun, request, args, has_aux, _Static(watcher), schedule)
 
 
 def resume(
@@ -116,62 +105,4 @@ def resume(
         callback: As in `minimize`.
         schedule: As in `minimize`.
     """
-    check_driver_options(callback, schedule)
-    if require_state(state).done.ndim:
-        raise ValueError("`state` is a batch. Call `resume` under `jax.vmap`.")
-    state = state.extend(state._setup.max_evals if max_evals is None else max_evals)
-    fun, watcher = read_function(fun, "fun"), callback and read_function(callback, "callback")
-    return _resume(fun, state, read_args(args), _Static(watcher), schedule)
-
-
-def check_driver_options(callback: Any, schedule: Any) -> None:
-    if schedule not in get_args(Schedule):
-        raise ValueError(f"`schedule` must be one of {get_args(Schedule)}, got {schedule!r}.")
-    if callback is not None and not callable(callback):
-        raise TypeError(f"`callback` must be a function of one `Iteration`, got {callback!r}.")
-
-
-class _Static(eqx.Module):
-    """Keeps a callback's own arrays from being traced."""
-
-    value: Any = eqx.field(static=True)
-
-
-@eqx.filter_jit
-def _minimize(
-    fun: Any, request: Request, args: Any, has_aux: bool, callback: _Static, schedule: Schedule
-) -> Solution:
-    state = begin(request, args)
-    return _solve(fun, state, args, (request.lower, request.upper), has_aux, callback, schedule)
-
-
-@eqx.filter_jit
-def _resume(fun: Any, state: State, args: Any, callback: _Static, schedule: Schedule) -> Solution:
-    region, has_aux = state._setup.region, state._run.tally.aux is not None
-    return _solve(fun, state, args, (region.lower, region.upper), has_aux, callback, schedule)
-
-
-def _solve(
-    fun: Callable[..., Any],
-    state: State,
-    args: tuple[Any, ...],
-    bounds: tuple[Any, Any],
-    has_aux: bool,
-    callback: _Static,
-    schedule: Schedule,
-) -> Solution:
-    layout, setup, run = state._layout, state._setup, state._run
-    like = vary(run.walk.trial, varying_axes(state))
-    objective = trace_objective(fun, args, layout, like, has_aux)
-    if has_aux and run.tally.aux is None:
-        shapes = jax.eval_shape(lambda: objective(vary(like, varying_axes(objective)))[1])
-        aux = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-        run = replace(run, tally=replace(run.tally, aux=aux))
-    if callback.value is not None:
-        setup = replace(setup, observer=Observer(callback.value, layout.without_arrays()))
-    run = finish(lax.stop_gradient(Job(objective, setup, run)), schedule)
-
-    solution = summarise(replace(state, _run=run))
-    inputs = Inputs(objective, *bounds)
-    x, value = attach(inputs, run.tally.x, run.tally.fun, setup.region.step, solution.success)
-    return replace(solution, x=layout.unflatten(x), fun=value)
+    return solve_from(fun, state, args, max_evals, callback, schedule)

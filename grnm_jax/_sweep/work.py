@@ -10,11 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ..._checks import is_traced
-from ..functions import read_args, read_function
-from ..layout import lists_to_arrays
-from ..minimize import DEFAULT_METHOD, check_driver_options
-from ..options import Request, read_options
+from .._checks import is_traced
+from .._inputs.functions import read_args, read_function
+from .._inputs.layout import lists_to_arrays
+from .._inputs.options import DEFAULT_METHOD, Request, check_driver_options, read_options
 
 _PER_RUN_OPTIONS = ("lower", "upper", "step", "simplex", "max_evals")
 _DRIVER_OPTIONS = {"has_aux": False, "callback": None, "schedule": "auto"}

@@ -1,69 +1,31 @@
-"""Many solves on all the hardware."""
+"""Working through a sweep's chunks, from a thread per core."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
 
-from .solution import Solution
-from .storage import PathLike
-from .sweeping import hosts
-from .sweeping.checkpoint import Checkpoint
-from .sweeping.chunks import ChunkSolver
-from .sweeping.progress import progress_bar
-from .sweeping.work import read_work
+from .._files.storage import PathLike
+from .._solve.solution import Solution
+from . import hosts
+from .checkpoint import Checkpoint
+from .chunks import ChunkSolver
+from .progress import progress_bar
+from .work import Work
 
 
-def sweep(
-    fun: Callable[..., Any],
-    x0: PyTree,
-    args: Any = (),
-    *,
-    x0_axis: PyTree = 0,
-    args_axes: PyTree = None,
-    option_axes: dict[str, int] | None = None,
-    chunk_size: int | None = None,
-    devices: Sequence[Any] | None = None,
-    progress: bool | None = None,
-    checkpoint: PathLike | None = None,
-    **options: Any,
+def solve_all(
+    work: Work,
+    chunk_size: int | None,
+    devices: Sequence[Any] | None,
+    progress: bool | None,
+    checkpoint: PathLike | None,
 ) -> Solution:
-    """Run `minimize` on a batch of starts, data sets or both, on every core, device and host.
-
-    The runs go in chunks, with one compilation for any batch size. A run with bad input ends
-    with `Status.INVALID_INPUT`; a fault that all runs share is raised.
-
-    Args:
-        fun: As in `minimize`.
-        x0: The starts, or one start with `x0_axis=None`.
-        args: Further arguments of `fun`.
-        x0_axis: The batch axis of `x0`, or None.
-        args_axes: The batch axis of each of `args`, or None for one that is shared, as in
-            `vmap`'s `in_axes`. By default all are shared.
-        option_axes: The batch axis of any of `lower`, `upper`, `step`, `simplex` and `max_evals`
-            that differs by run, as in `{"upper": 0}`.
-        chunk_size: The most runs in a chunk: the unit of memory, progress and checkpoints.
-        devices: The devices to use. Default: all of this host's.
-        progress: Whether to show a bar. Default: after two seconds, in a terminal or notebook.
-        checkpoint: A folder for finished chunks. The same call resumes from it.
-        **options: Any option of `minimize`.
-
-    Returns:
-        A `Solution` whose arrays have the runs as their first axis, without `state`.
-
-    Example:
-        >>> import grnm_jax as grnm, numpy as np
-        >>> targets = np.arange(3.0)
-        >>> runs = grnm.sweep(lambda x, a: (x - a) ** 2, 5.0, (targets,), x0_axis=None, args_axes=0)
-        >>> np.allclose(runs.x, targets, atol=1e-3)
-        True
-    """
+    """Every run of `work`. The other arguments are those of `sweep`."""
     if chunk_size is not None and (not isinstance(chunk_size, int | np.integer) or chunk_size < 1):
         raise ValueError(f"`chunk_size` must be a positive integer, got {chunk_size!r}.")
-    work = read_work(fun, x0, args, options, (x0_axis, args_axes, option_axes))
     solver = ChunkSolver(work, work.valid_request(), _local(devices), chunk_size)
     workers = solver.threads if jax.process_count() == 1 else 8 * jax.process_count()
     length = int(chunk_size or min(solver.capacity, -(-work.size // workers)))

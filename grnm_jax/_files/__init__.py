@@ -1,0 +1,1 @@
+"""What is stored on disk: the archive, saved states, checkpoints and migrations."""

@@ -1,0 +1,1 @@
+"""One solve: its state, its `Solution`, its callback and its derivatives."""

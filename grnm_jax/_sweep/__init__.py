@@ -1,0 +1,1 @@
+"""Many runs: chunks, hosts, progress and distinct minima."""
