@@ -16,7 +16,7 @@ import numpy as np
 
 from . import simplex as _simplex
 from ._checks import Requirement, namespace
-from ._geometry.precision import default_accuracy, smallest_simplex
+from ._geometry.precision import STEPS_PER_SIZE, default_accuracy, smallest_simplex
 from ._geometry.rule import Flatten, Progress, Rule
 from ._trees import replace, update_if
 from ._types import Flag, Number, Scalar, Vector, Vertices
@@ -86,7 +86,8 @@ class Tolerance(Rule):
         # One coordinate of one vertex nearly always settles it, and spares the hot loop O(n²).
         bound = _limit(self.xatol, self.xrtol, best)
         if bound is None:
-            bound = default_accuracy(best.dtype) * (best.size * jnp.abs(best) + 20 * progress.step)
+            size = best.size * jnp.abs(best) + STEPS_PER_SIZE * progress.step
+            bound = default_accuracy(best.dtype) * size
         maybe = level & (jnp.abs(ranking.vertex(-1) - best)[0] <= bound[0])
         return update_if(maybe, all_close, maybe)
 
@@ -103,7 +104,7 @@ def _default_limit(progress: Progress) -> Vector:
     digits = default_accuracy(x.dtype)
     # The bottom of this range lets a parameter reach zero. The top keeps the accuracy that the
     # first step implies when a parameter grows far beyond it.
-    size = jnp.clip(jnp.abs(x), step, 20 * step)
+    size = jnp.clip(jnp.abs(x), step, STEPS_PER_SIZE * step)
     # A parameter that has shrunk far below that range may still matter. Then the values differ.
     f_scale = jnp.maximum(jnp.abs(values[0]), digits**0.5 * (progress.first_worst - values[0]))
     level = values[-1] - values[0] <= digits * f_scale

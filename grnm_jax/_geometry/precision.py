@@ -6,6 +6,10 @@ import jax.numpy as jnp
 
 from .._types import Vector
 
+# The default first step is this share of each parameter, so a step in turn implies a size.
+FIRST_STEP = 0.05
+STEPS_PER_SIZE = 1 / FIRST_STEP
+
 
 def default_accuracy(dtype: Any) -> float:
     """The relative accuracy that the default stopping rule asks of each parameter."""
@@ -25,5 +29,5 @@ def smallest_simplex(x: Vector, step: Vector) -> Vector:
 
 
 def magnitude(x: Vector, step: Vector) -> Vector:
-    """Each parameter's size: its value, or the start that a step of 5% would imply."""
-    return jnp.maximum(jnp.abs(x), 20 * step)
+    """Each parameter's size: its value, or the start that its first `step` implies."""
+    return jnp.maximum(jnp.abs(x), STEPS_PER_SIZE * step)

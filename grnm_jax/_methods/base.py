@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from .._checks import Requirement, Settings
 from .._codes import Status
-from .._geometry.precision import smallest_simplex
+from .._geometry.precision import FIRST_STEP, smallest_simplex
 from .._geometry.region import Region
 from .._geometry.rule import Rule
 from .._geometry.vertices import extent
@@ -62,7 +62,7 @@ class Method(Settings, Generic[Memory]):
 
     def _default_step(self, x0: Vector, region: Region) -> Vector:
         """Pfeffer's steps. `region.step` is not set yet."""
-        return jnp.where(x0 == 0, 0.00025, 0.05 * x0)
+        return jnp.where(x0 == 0, 0.00025, FIRST_STEP * x0)
 
     def _first_simplex(self, x0: Vector, step: Vector, region: Region) -> Vertices:
         return axis(x0, step)

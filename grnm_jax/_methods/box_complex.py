@@ -10,7 +10,7 @@ from jax import lax
 
 from .._checks import Requirement
 from .._codes import Status, Step
-from .._geometry.precision import default_accuracy, magnitude
+from .._geometry.precision import STEPS_PER_SIZE, default_accuracy, magnitude
 from .._geometry.region import Region
 from .._geometry.vertices import row, shrunk
 from .._trees import first_match, replace, select, switch, vary, varying_axes
@@ -97,7 +97,8 @@ class BoxComplex(Method[Memory]):
         failures = jnp.where(walk.ended, 0, memory.failures + 1)
         accuracy = default_accuracy(x.dtype)
         gained = value < memory.settled_value - accuracy * jnp.abs(value)
-        moved = jnp.abs(x - memory.settled_at) > 100 * accuracy * magnitude(x, region.step / 20)
+        size = magnitude(x, region.step / STEPS_PER_SIZE)
+        moved = jnp.abs(x - memory.settled_at) > 100 * accuracy * size
         redraws = small & ((memory.restarts == 0) | (gained & jnp.any(moved)))
         restarts = memory.restarts + redraws.astype(jnp.int32)
 

@@ -11,7 +11,7 @@ from .._codes import Status, Step
 from .._geometry.frame import Frame
 from .._geometry.grid import Grid, cell_length
 from .._geometry.orthogonal import orthogonalise
-from .._geometry.precision import magnitude, resolution, smallest_simplex
+from .._geometry.precision import FIRST_STEP, magnitude, resolution, smallest_simplex
 from .._geometry.region import Region
 from .._geometry.rule import Rule
 from .._geometry.vertices import extent, norm, sides
@@ -148,7 +148,7 @@ class GRNM(Method[Memory]):
 
     def _default_step(self, x0: Vector, region: Region) -> Vector:
         step = super()._default_step(x0, region)
-        return jnp.where(x0 + 0.05 * x0 == x0, 0.05, step) if self.safeguards else step
+        return jnp.where(x0 + FIRST_STEP * x0 == x0, FIRST_STEP, step) if self.safeguards else step
 
     def _counts(self, memory: Memory) -> dict[str, Count]:
         return memory.counts

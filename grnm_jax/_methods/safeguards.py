@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool
 
 from .._codes import Status
 from .._geometry.frame import Frame
-from .._geometry.precision import default_accuracy, magnitude, smallest_simplex
+from .._geometry.precision import STEPS_PER_SIZE, default_accuracy, magnitude, smallest_simplex
 from .._geometry.ranking import Ranking
 from .._geometry.region import Region
 from .._geometry.vertices import extent
@@ -114,7 +114,8 @@ class Survey(eqx.Module):
         # The way on may be a narrow wedge, so each attempt mirrors the axes in another plane.
         normal = jnp.sin((1 + attempts).astype(x.dtype) * jnp.arange(1, x.size + 1, dtype=x.dtype))
         mirror = jnp.eye(x.size, dtype=x.dtype) - 2 * jnp.outer(normal, normal) / jnp.sum(normal**2)
-        frame = regrown(Frame(mirror, jnp.ones_like(x), magnitude(x, region.step) / 20), x, region)
+        units = magnitude(x, region.step) / STEPS_PER_SIZE
+        frame = regrown(Frame(mirror, jnp.ones_like(x), units), x, region)
         survey = replace(self, thin=jnp.asarray(False), restarted_at=x, attempts=attempts + 1)
         return survey, frame, attempts < allowed
 

@@ -13,7 +13,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool
 
-from .._geometry.precision import default_accuracy, magnitude
+from .._geometry.precision import STEPS_PER_SIZE, default_accuracy, magnitude
 from .._geometry.region import Region
 from .._schedules.fusion import equations
 from .._traced import Traced
@@ -125,7 +125,7 @@ def _examine(
     gradient: Callable[[Vector], Vector], inputs: Inputs, x: Vector, step: Vector
 ) -> _Point:
     region = Region(inputs.lower, inputs.upper, None, step)
-    slope, size = gradient(x), magnitude(x, step / 20)
+    slope, size = gradient(x), magnitude(x, step / STEPS_PER_SIZE)
     near = 10 * default_accuracy(x.dtype) * magnitude(x, step)
     at_lower, at_upper = region.clip(x - near) > x - near, region.clip(x + near) < x + near
     on_lower, on_upper = (
