@@ -20,6 +20,26 @@ from .._trees import update_if
 from . import machine
 from .machine import Run, Setup
 
+# The entries of the array in which the host answers.
+_VALUE, _GOES_ON = range(2)
+
+
+class _Figures(NamedTuple):
+    """What follows the best point in the one array that carries a report out of the loop."""
+
+    fun: Any
+    nfev: Any
+    nit: Any
+    step: Any
+
+    def pack(self, x: jax.Array) -> jax.Array:
+        return jnp.concatenate([x, jnp.stack([figure.astype(float) for figure in self])])
+
+    @classmethod
+    def unpack(cls, packed: Any) -> tuple[Any, "_Figures"]:
+        count = len(cls._fields)
+        return packed[:-count], cls(*packed[-count:])
+
 
 class Report(NamedTuple):
     """The best point so far, the counters, and what the latest iteration did."""
@@ -30,11 +50,6 @@ class Report(NamedTuple):
     nit: int
     step: Step
 
-    @staticmethod
-    def unpack(packed: np.ndarray) -> "Report":
-        fun, nfev, nit, step = packed[-4:].tolist()
-        return Report(packed[:-4].copy(), fun, int(nfev), int(nit), Step(step))
-
 
 class _Client:
     def __init__(self, fun: Callable[..., float], watch: Callable[[Report], bool] | None):
@@ -44,10 +59,14 @@ class _Client:
 
     def stops(self, packed: np.ndarray) -> bool:
         """Show `watch` the first evaluation and each new iteration."""
-        if self.watch is None or packed[-3] == 0 or packed[-2] == self.reported:
+        if self.watch is None:
             return False
-        self.reported = packed[-2]
-        return self.watch(Report.unpack(packed))
+        x, seen = _Figures.unpack(packed.tolist())
+        if seen.nfev == 0 or seen.nit == self.reported:
+            return False
+        self.reported = seen.nit
+        report = Report(np.array(x), seen.fun, int(seen.nfev), int(seen.nit), Step(seen.step))
+        return self.watch(report)
 
 
 # Clients go by number, so that one compiled loop serves every objective, thread and nested solve.
@@ -77,11 +96,11 @@ def run_on_host(
 def _serve(_: Any, answer: Any, number: Any, trial: Any, packed: Any) -> None:
     """Write the trial's value and whether to go on into `answer`."""
     client, answer = _clients[int(np.asarray(number))], np.asarray(answer)
-    answer[1] = False
+    answer[_GOES_ON] = False
     try:
         if client.watch is None or not client.stops(np.asarray(packed)):
-            answer[0] = client.fun(np.asarray(trial).copy())
-            answer[1] = True
+            answer[_VALUE] = client.fun(np.asarray(trial).copy())
+            answer[_GOES_ON] = True
     except BaseException as error:  # Ctrl-C too: XLA would turn it into an error of its own.
         client.error = error
 
@@ -93,14 +112,14 @@ def _compile(structure: Any, types: tuple[Any, ...]) -> Any:
 
     def pack(run: Run, step: jax.Array) -> jax.Array:
         tally = run.tally
-        figures = [figure.astype(float) for figure in (tally.fun, tally.nfev, tally.nit, step)]
-        return jnp.concatenate([tally.x, jnp.stack(figures)])
+        return _Figures(fun=tally.fun, nfev=tally.nfev, nit=tally.nit, step=step).pack(tally.x)
 
     def advance(setup: Setup, run: Run, packed: jax.Array, answer: jax.Array) -> Any:
-        value, goes_on = answer[0], answer[1] > 0
+        value, goes_on = answer[_VALUE], answer[_GOES_ON] > 0
         new = update_if(goes_on, lambda: machine.step(setup, run, value, None), run)
         ended = new.tally.steps - run.tally.steps
-        step = jnp.where(jnp.any(ended), jnp.argmax(ended).astype(float), packed[-1])
+        _, before = _Figures.unpack(packed)
+        step = jnp.where(jnp.any(ended), jnp.argmax(ended).astype(float), before.step)
         return new, pack(new, step), goes_on & new.running
 
     def loop(leaves: list[jax.Array], number: jax.Array) -> tuple[Run, jax.Array]:
