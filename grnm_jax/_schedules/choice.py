@@ -11,6 +11,7 @@ Schedule: TypeAlias = Literal["auto", "serial", "lockstep"]
 
 # Up to this size, calling a library routine costs more than the routine itself.
 _SMALL, _SHORT_SORT = 4096, 16
+_SORTS = {"sort", "top_k"}
 # A batch of these is no faster than one at a time, or must wait for its slowest member.
 _GAINS_NOTHING = {"while", "io_callback", "debug_callback", "debug_print"}
 
@@ -29,9 +30,8 @@ def narrow(objective: Traced) -> Schedule:
         return "lockstep"
     one_at_a_time = any(
         step.primitive.name in _GAINS_NOTHING
-        or (step.primitive.name in ("sort", "top_k") and largest_array(step) > _SHORT_SORT)
         or "vmap_method" in step.params
-        or largest_array(step) > _SMALL
+        or largest_array(step) > (_SHORT_SORT if step.primitive.name in _SORTS else _SMALL)
         for step in steps
     )
     return "auto" if one_at_a_time else "lockstep"
