@@ -4,9 +4,9 @@ from . import compat, plot, problems, simplex, stop
 from ._api.ask_tell import ask, init, solution, tell
 from ._api.minimize import minimize, resume
 from ._api.multistart import multistart
+from ._api.storage import load, save
 from ._api.sweep import sweep
 from ._codes import Status, Step
-from ._files.storage import load, save
 from ._methods.box_complex import BoxComplex
 from ._methods.grnm import GRNM
 from ._methods.kelley import KelleyRestart

@@ -1,4 +1,5 @@
 import os
+import tempfile
 from pathlib import Path
 
 import jax
@@ -16,6 +17,16 @@ settings.register_profile(
 settings.load_profile("quick")
 
 REFERENCE = Path(os.environ.get("GRNM_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+def pytest_configure(config):
+    """One compilation cache for this run's modules, workers and subprocesses."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = tempfile.TemporaryDirectory()
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
 @pytest.fixture(params=[np.float64, np.float32], ids=["float64", "float32"])
@@ -43,6 +54,18 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield events
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def searches(monkeypatch):
+    """Call this to swap GRNM's list of searches, as another release would have it."""
+
+    def use(*kinds):
+        monkeypatch.setattr("grnm_jax._methods.grnm.method.SEARCHES", list(kinds))
+        jax.clear_caches()
+
+    yield use
+    jax.clear_caches()
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -8,6 +8,7 @@ import numpy as np
 import grnm_jax as grnm
 
 ROOT = Path(__file__).parents[1]
+FIXTURES = ROOT / "tests" / "fixtures"
 MCKINNON_SIMPLEX = grnm.problems.table1()[7].simplex
 MCKINNON_CASES = [(3.0, 6.0, 400.0), (2.0, 6.0, 60.0), (1.0, 15.0, 10.0)]
 HAN1_SIMPLEX = [[0, -1], [0, 1], [1, 0]]
@@ -53,6 +54,10 @@ class Recorder:
 def assert_same_runs(first, second):
     for name in ("x", "fun", "nfev", "nit", "status", "simplex"):
         np.testing.assert_array_equal(getattr(first, name), getattr(second, name), err_msg=name)
+
+
+def contents(folder):
+    return {path.name: (path.stat().st_mtime_ns, path.read_bytes()) for path in folder.iterdir()}
 
 
 def run_python(*arguments, **options):

@@ -14,18 +14,13 @@ import grnm_jax as grnm
 from grnm_jax import Status
 from grnm_jax.problems import rosenbrock
 
-from .helpers import ROOT, assert_same_runs, uniform_starts
+from .helpers import FIXTURES, assert_same_runs, contents, uniform_starts
 
-FIXTURES = ROOT / "tests" / "fixtures"
 STARTS = np.linspace([-1, 2], [2, -1], 6)
 
 
 def sweep(folder, fun=rosenbrock, starts=STARTS, **options):
     return grnm.sweep(fun, starts, checkpoint=folder, **({"chunk_size": 2} | options))
-
-
-def contents(folder):
-    return {path.name: (path.stat().st_mtime_ns, path.read_bytes()) for path in folder.iterdir()}
 
 
 def test_only_missing_and_damaged_chunks_are_recomputed(tmp_path):
@@ -82,6 +77,7 @@ grnm.sweep(grnm.problems.rosenbrock, starts, chunk_size=30, checkpoint=sys.argv[
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("interruption", [signal.SIGINT, signal.SIGKILL])
 def test_an_interrupted_sweep_resumes(tmp_path, interruption):
     process = subprocess.Popen(

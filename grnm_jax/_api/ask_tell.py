@@ -1,6 +1,5 @@
 """Driving a run by hand, for objectives that live outside JAX."""
 
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -15,7 +14,7 @@ from .._inputs.options import DEFAULT_METHOD, read_options
 from .._methods.base import Method
 from .._schedules import machine
 from .._solve.solution import Solution, summarise
-from .._solve.state import State, begin, check_feasible, require_state
+from .._solve.state import State, begin, check_feasible, per_run, require_state, with_aux
 from .._trees import replace
 
 
@@ -64,8 +63,7 @@ def tell(state: State, value: ArrayLike, aux: PyTree = None) -> State:
         _read_values(value, dtype, shape) if shape else read_value(value, dtype, "`value` must be")
     )
     if aux is not None and run.tally.aux is None:
-        blank = jax.tree.map(jnp.zeros_like, aux)
-        state = replace(state, _run=replace(run, tally=replace(run.tally, aux=blank)))
+        state = with_aux(state, jax.tree.map(jnp.zeros_like, aux))
     if jax.tree.structure(aux) != jax.tree.structure(state._run.tally.aux):
         raise ValueError("`aux` must have the same structure in every call of `tell`.")
     return _tell(state, values, aux)
@@ -83,12 +81,6 @@ def _read_values(value: Any, dtype: Any, shape: tuple[int, ...]) -> jax.Array:
     return values.astype(dtype)
 
 
-def _per_run(function: Callable[..., Any], state: State) -> Callable[..., Any]:
-    for _ in state.done.shape:
-        function = eqx.filter_vmap(function)
-    return function
-
-
 _begin = eqx.filter_jit(begin)
 
 
@@ -100,9 +92,9 @@ def _ask(state: State) -> PyTree:
 
 @jax.jit
 def _tell(state: State, value: jax.Array, aux: PyTree) -> State:
-    return replace(state, _run=_per_run(machine.step, state)(state._setup, state._run, value, aux))
+    return replace(state, _run=per_run(machine.step, state)(state._setup, state._run, value, aux))
 
 
 @eqx.filter_jit
 def _solution(state: State) -> Solution:
-    return _per_run(summarise, state)(state)
+    return per_run(summarise, state)(state)

@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxtyping import PyTree
 
-from .._files.storage import PathLike
+from .._files.archive import PathLike
 from .._solve.solution import Solution
 from .._sweep.pool import solve_all
 from .._sweep.work import read_work

@@ -61,8 +61,8 @@ class Method(Settings, Generic[Memory]):
         return DEFAULT_RULE
 
     def _default_step(self, x0: Vector, region: Region) -> Vector:
-        """Pfeffer's steps. `region.step` is not set yet."""
-        return jnp.where(x0 == 0, 0.00025, FIRST_STEP * x0)
+        """`region.step` is not set yet."""
+        return pfeffer_step(x0)
 
     def _first_simplex(self, x0: Vector, step: Vector, region: Region) -> Vertices:
         return axis(x0, step)
@@ -95,6 +95,10 @@ def coefficients(method: Any) -> Coefficients:
 
 def with_defaults(method: M, **defaults: Any) -> M:
     return replace(method, **{k: v for k, v in defaults.items() if getattr(method, k) is None})
+
+
+def pfeffer_step(x0: Vector) -> Vector:
+    return jnp.where(x0 == 0, 0.00025, FIRST_STEP * x0)
 
 
 def published_rule(dtype: Any) -> Rule:

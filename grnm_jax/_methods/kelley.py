@@ -10,11 +10,10 @@ from .. import simplex
 from .._checks import Requirement
 from .._codes import Status, Step
 from .._geometry.region import Region
-from .._trees import first_match, select
-from .._types import Count, Scalar, Setting, Vector
+from .._types import Scalar, Setting, Vector
 from . import walk as moves
 from .base import Plan, within
-from .nelder_mead import Restart
+from .restart import Finding, Restart
 from .walk import Walk
 
 
@@ -24,7 +23,6 @@ class Memory(eqx.Module):
     shortest: Scalar
     """The mean value, simplex gradient and σ− of the previous simplex."""
     alpha: Scalar
-    restarts: Count
 
 
 class KelleyRestart(Restart):
@@ -45,13 +43,13 @@ class KelleyRestart(Restart):
 
     def _requirements(self) -> Iterator[Requirement]:
         yield from within("alpha", self.alpha, 0, jnp.inf)
-        yield self.max_restarts >= 0, "`max_restarts` must be zero or more."
+        yield from super()._requirements()
 
-    def _start(self, walk: Walk) -> Memory:
+    def _first_memory(self, walk: Walk) -> Memory:
         unknown = jnp.full_like(walk.last_value, jnp.nan)
-        return Memory(unknown, jnp.zeros_like(walk.trial), unknown, unknown, jnp.int32(0))
+        return Memory(unknown, jnp.zeros_like(walk.trial), unknown, unknown)
 
-    def _revise(self, usual: Plan, walk: Walk, region: Region) -> Plan:
+    def _test(self, usual: Plan, walk: Walk, region: Region) -> Finding:
         old: Memory = usual.memory
         x, values = walk.best, walk.values
         mean, gradient = jnp.mean(values), simplex.gradient(walk.simplex, values)
@@ -66,14 +64,9 @@ class KelleyRestart(Restart):
         wanted = alpha * jnp.sum(old.gradient**2)
         slow = jnp.isfinite(wanted) & (old.mean - mean <= wanted)
         failed = tested & resolved & slow & (usual.status == int(Status.RUNNING))
-        stagnated = failed & (old.restarts.astype(x.dtype) >= self.max_restarts)
 
         # Equation (3.5), with the sign that steps against the gradient.
         step = region.fit_step(x, jnp.where(old.gradient > 0, -0.5, 0.5) * old.shortest)
         restart = moves.fill(walk, region.clip(simplex.axis(x, step)[1:]), Step.RESTART)
-        restarts = old.restarts + failed.astype(jnp.int32)
-        return Plan(
-            select(stagnated, walk, select(failed, restart, usual.walk)),
-            Memory(mean, gradient, simplex.sigma_minus(walk.simplex), alpha, restarts),
-            first_match((stagnated, Status.STAGNATED), default=usual.status),
-        )
+        memory = Memory(mean, gradient, simplex.sigma_minus(walk.simplex), alpha)
+        return Finding(usual._replace(memory=memory), failed, restart)

@@ -1,12 +1,11 @@
 """The classic Nelder-Mead method."""
 
-import abc
 from collections.abc import Iterator
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import equinox as eqx
 
-from .._checks import Requirement, Settings
+from .._checks import Requirement
 from .._geometry.region import Region
 from .._trees import select
 from .._types import Flag, Scalar, Setting, Vertices
@@ -20,21 +19,8 @@ from .base import (
     with_defaults,
     within,
 )
+from .restart import Restart
 from .walk import Walk
-
-
-class Restart(Settings):
-    """A test that interrupts Nelder-Mead, and the fresh simplex that follows when it fails."""
-
-    # How many iterations may pass between tests.
-    _leash: ClassVar[int] = moves.FOREVER
-
-    @abc.abstractmethod
-    def _start(self, walk: Walk) -> Any: ...
-
-    @abc.abstractmethod
-    def _revise(self, usual: Plan, walk: Walk, region: Region) -> Plan:
-        """Keep or overrule the plan that Nelder-Mead alone would follow from `walk`."""
 
 
 class NelderMead(Method[Any]):

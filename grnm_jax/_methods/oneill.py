@@ -13,7 +13,7 @@ from .._types import Count, Scalar, Setting
 from ..simplex import axis
 from . import walk as moves
 from .base import Plan, within
-from .nelder_mead import Restart
+from .restart import Finding, Restart
 from .walk import Walk
 
 
@@ -21,7 +21,6 @@ class Memory(eqx.Module):
     tried: Count
     """How many of the test's points have been evaluated."""
     best_value: Scalar
-    restarts: Count
 
 
 class ONeillRestart(Restart):
@@ -37,12 +36,12 @@ class ONeillRestart(Restart):
 
     def _requirements(self) -> Iterator[Requirement]:
         yield from within("epsilon", self.epsilon, 0, jnp.inf)
-        yield self.max_restarts >= 0, "`max_restarts` must be zero or more."
+        yield from super()._requirements()
 
-    def _start(self, walk: Walk) -> Memory:
-        return Memory(jnp.int32(0), walk.last_value, jnp.int32(0))
+    def _first_memory(self, walk: Walk) -> Memory:
+        return Memory(jnp.int32(0), walk.last_value)
 
-    def _revise(self, usual: Plan, walk: Walk, region: Region) -> Plan:
+    def _test(self, usual: Plan, walk: Walk, region: Region) -> Finding:
         tried, x = usual.memory.tried, walk.best
         step = self.epsilon * region.step
         found = (tried > 0) & (walk.values[0] < usual.memory.best_value)
@@ -53,12 +52,9 @@ class ONeillRestart(Restart):
         test = moves.probe(walk, region.clip(point), Step.POLL, victim=0)
         fresh = region.clip(axis(x, region.fit_step(x, step))[1:])
         restart = moves.fill(walk, fresh, Step.RESTART, moves.FOREVER)
-        restarts = usual.memory.restarts
-        stagnated = found & (restarts.astype(x.dtype) >= self.max_restarts)
-        return Plan(
-            select(found & ~stagnated, restart, select(tests, test, usual.walk)),
-            Memory(jnp.where(tests, tried + 1, 0), walk.values[0], restarts + jnp.int32(found)),
-            first_match(
-                (stagnated, Status.STAGNATED), (found | tests, Status.RUNNING), default=usual.status
-            ),
+        plan = Plan(
+            select(tests, test, usual.walk),
+            Memory(jnp.where(tests, tried + 1, 0), walk.values[0]),
+            first_match((tests, Status.RUNNING), default=usual.status),
         )
+        return Finding(plan, found, restart)

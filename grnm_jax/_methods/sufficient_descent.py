@@ -18,6 +18,7 @@ from . import walk as moves
 from .base import Method, Plan, classic_requirements, coefficients, end_or, published_rule, within
 from .walk import Walk
 
+# Files hold these numbers.
 CLASSIC, PSEUDO_EXPAND, FRAME, START = range(4)
 
 _LEAST_DETERMINANT = 1e-18

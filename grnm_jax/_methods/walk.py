@@ -14,7 +14,7 @@ from .._geometry.vertices import shrunk
 from .._trees import conform, first_match, replace
 from .._types import Count, Flag, Scalar, Values, Vector, Vertices
 
-# What the trial point is for. The four classic moves share their codes with `Step`.
+# What the trial point is for. Files hold these numbers, and the classic four are those of `Step`.
 FILL, REFLECT, EXPAND, OUTSIDE, INSIDE, PROBE, PLAN = range(7)
 
 FOREVER = 2**30
@@ -51,7 +51,7 @@ class Walk(eqx.Module):
     victim: Count
     """The vertex that a probe replaces, if it is better than that vertex."""
     log: Any = None
-    """A record of the evaluations, for a method that keeps one."""
+    """What a method records of each evaluation, if anything."""
 
     @property
     def simplex(self) -> Vertices:

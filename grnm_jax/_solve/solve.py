@@ -18,7 +18,7 @@ from .._trees import replace, vary, varying_axes
 from .callback import Observer
 from .derivatives import Inputs, attach
 from .solution import Solution, summarise
-from .state import State, begin, check_feasible, require_state
+from .state import State, begin, check_feasible, require_state, with_aux
 
 
 def solve(
@@ -90,7 +90,7 @@ def _finish(
     if has_aux and run.tally.aux is None:
         shapes = jax.eval_shape(lambda: objective(vary(like, varying_axes(objective)))[1])
         aux = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-        run = replace(run, tally=replace(run.tally, aux=aux))
+        run = with_aux(state, aux)._run
     if callback.value is not None:
         setup = replace(setup, observer=Observer(callback.value, layout.without_arrays()))
     run = finish(lax.stop_gradient(Job(objective, setup, run)), schedule)

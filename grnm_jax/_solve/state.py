@@ -1,12 +1,13 @@
 """A run's state, and how one starts."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, PyTree
 
 from .._checks import enforce, is_traced
 from .._codes import Status
@@ -44,13 +45,24 @@ class State(eqx.Module):
         return replace(self, _setup=setup, _run=replace(self._run, status=status))
 
 
-def require_state(state: Any) -> State:
+def require_state(state: Any, name: str = "state") -> State:
     if not isinstance(state, State):
         raise TypeError(
-            f"`state` must come from `init`, `tell`, `load` or `Solution.state`, got a"
+            f"`{name}` must come from `init`, `tell`, `load` or `Solution.state`, got a"
             f" {type(state).__name__}."
         )
     return state
+
+
+def per_run(function: Callable[..., Any], state: State) -> Callable[..., Any]:
+    """`function` mapped over the batch axes of `state`."""
+    for _ in state.done.shape:
+        function = eqx.filter_vmap(function)
+    return function
+
+
+def with_aux(state: State, aux: PyTree) -> State:
+    return replace(state, _run=replace(state._run, tally=replace(state._run.tally, aux=aux)))
 
 
 def begin(request: Request, args: tuple[Any, ...]) -> State:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._files.storage import named_arrays
+from .._files.names import solution_arrays
 from .._inputs.options import Request
 from .._solve.solution import Solution
 from .._solve.solve import solve
@@ -149,7 +149,7 @@ def _compile(program: _Program) -> tuple[Any, Output]:
         fun, x0, args, options = program.structure.unflatten(_filled(program.static, arrays))
         options["max_evals"] = jnp.where(is_real, options["max_evals"], 0)
         solution = replace(solve(fun, x0, args, **options), state=None)
-        results = named_arrays(solution)
+        results = solution_arrays(solution)
         shapes = {name: jax.ShapeDtypeStruct(a.shape, a.dtype) for name, a in results.items()}
         leaves, structure = jax.tree.flatten(solution)
         outputs.append(Output(shapes, structure, _without_arrays(leaves)))

@@ -7,11 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._files.storage import PathLike
+from .._files.archive import PathLike
+from .._files.checkpoint import Checkpoint
 from .._solve.solution import Solution
 from . import hosts
-from .checkpoint import Checkpoint
 from .chunks import ChunkSolver
+from .fingerprint import fingerprint
 from .progress import progress_bar
 from .work import Work
 
@@ -29,20 +30,20 @@ def solve_all(
     solver = ChunkSolver(work, work.valid_request(), _local(devices), chunk_size)
     workers = solver.threads if jax.process_count() == 1 else 8 * jax.process_count()
     length = int(chunk_size or min(solver.capacity, -(-work.size // workers)))
-    store = None if checkpoint is None else Checkpoint(checkpoint, work, length)
+    store = None if checkpoint is None else Checkpoint(checkpoint, fingerprint(work), length)
     length = length if store is None else store.chunk_length
     hosts.require_agreement(work.size, length)
     chunks = _split(range(work.size), length)
 
-    names = list(solver.output.shapes)
-    results = [np.empty((work.size, *a.shape), a.dtype) for a in solver.output.shapes.values()]
+    shapes = solver.output.shapes
+    results = [np.empty((work.size, *a.shape), a.dtype) for a in shapes.values()]
 
     def keep(runs: range, parts: list[np.ndarray]) -> None:
         for result, part in zip(results, parts, strict=True):
             result[runs.start : runs.stop] = part
 
     def complete(chunk: range) -> int:
-        saved = store and store.read(chunk, names)
+        saved = store and store.read(chunk, shapes)
         if saved:
             keep(chunk, saved)
             return len(chunk)
@@ -50,7 +51,7 @@ def solve_all(
             keep(runs, solver.solve(runs))
         if store:
             parts = [result[chunk.start : chunk.stop] for result in results]
-            store.write(chunk, dict(zip(names, parts, strict=True)))
+            store.write(chunk, dict(zip(shapes, parts, strict=True)))
         return len(chunk)
 
     own = hosts.own_chunks(chunks)

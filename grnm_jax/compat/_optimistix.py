@@ -12,8 +12,7 @@ from .._api.ask_tell import init
 from .._api.minimize import resume
 from .._codes import Status
 from .._methods.grnm import GRNM
-from .._solve.state import State
-from .._trees import replace
+from .._solve.state import State, with_aux
 from ..stop import Tolerance
 
 _SIMPLICES_PER_STEP = 10
@@ -45,7 +44,7 @@ class OptimistixGRNM(optx.AbstractMinimiser):
         state = init(y, method=self.method, stop=rule, **given)
         # Wrapped, so that an aux of None still counts as one.
         aux = [jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), aux_struct)]
-        return replace(state, _run=replace(state._run, tally=replace(state._run.tally, aux=aux)))
+        return with_aux(state, aux)
 
     def step(
         self, fn: Any, y: Any, args: Any, options: Any, state: State, tags: Any

@@ -1,0 +1,166 @@
+"""What format 2 calls each array. This is the only place that ties files to private fields.
+
+In each table the keys are fixed for good, and the values are paths to follow when a field moves.
+"""
+
+from operator import attrgetter
+from typing import Any
+
+import equinox as eqx
+import jax
+
+from .._methods.box_complex import BoxComplex
+from .._methods.grnm import GRNM
+from .._methods.kelley import KelleyRestart
+from .._methods.nelder_mead import NelderMead
+from .._methods.oneill import ONeillRestart
+from .._methods.sufficient_descent import SufficientDescent
+from .._solve.solution import Solution
+from .._solve.state import State
+from .settings import numbers
+
+# These may have gained rows since a file was written: a kind of step, or room for a search.
+GROWING = ("tally.steps", "block.points", "block.values")
+
+_SETUP = {
+    "lower": "region.lower",
+    "upper": "region.upper",
+    "step": "region.step",
+    "max_evals": "max_evals",
+}
+_RUN = {
+    "status": "status",
+    "waiting": "waiting",
+    "simplex.vertices": "walk.ranking.stored",
+    "simplex.order": "walk.ranking.order",
+    "simplex.values": "walk.ranking.values",
+    "walk.move": "walk.move",
+    "walk.trial": "walk.trial",
+    "walk.last_point": "walk.last_point",
+    "walk.last_value": "walk.last_value",
+    "walk.step": "walk.step",
+    "walk.ended": "walk.ended",
+    "walk.leash": "walk.leash",
+    "walk.victim": "walk.victim",
+    "tally.x": "tally.x",
+    "tally.fun": "tally.fun",
+    "tally.first_worst": "tally.first_worst",
+    "tally.nfev": "tally.nfev",
+    "tally.classic_evals": "tally.classic_evals",
+    "tally.nit": "tally.nit",
+    "tally.improved_at": "tally.improved_at",
+    "tally.steps": "tally.steps",
+    "aux": "tally.aux",
+}
+_GRNM = {
+    "stage": "stage",
+    "grid.origin": "grid.origin",
+    "grid.spacing": "grid.spacing",
+    "frame.directions": "frame.directions",
+    "frame.lengths": "frame.lengths",
+    "frame.units": "frame.units",
+    "flat": "flat",
+    "polls": "polls",
+    "best": "best",
+    "best_value": "best_value",
+    "counts": "counts",  # By their names in `Stats`.
+}
+_SAFEGUARDS = {
+    "survey.unnoticed": "survey.unnoticed",
+    "survey.vertices": "survey.ranking.stored",
+    "survey.order": "survey.ranking.order",
+    "survey.values": "survey.ranking.values",
+    "survey.verdict": "survey.verdict",
+    "survey.start": "survey.start",
+    "restarts.thin": "restarts.thin",
+    "restarts.latest": "restarts.latest",
+    "restarts.attempts": "restarts.attempts",
+}
+_BLOCK = {
+    "points": "memory.block.points",
+    "size": "memory.block.size",
+    "values": "walk.log.values",
+    "told": "walk.log.told",
+}
+_SEAT = {"action": "action", "wait": "wait"}
+_ARCHIVE = {"points": "points", "values": "values", "count": "count"}
+_MEMORIES: dict[type, dict[str, str]] = {
+    KelleyRestart: {
+        "mean": "test.mean",
+        "gradient": "test.gradient",
+        "shortest": "test.shortest",
+        "alpha": "test.alpha",
+        "restarts": "restarts",
+    },
+    ONeillRestart: {"tried": "test.tried", "best_value": "test.best_value", "restarts": "restarts"},
+    SufficientDescent: {
+        "stage": "stage",
+        "size": "size",
+        "descent": "descent",
+        "basis": "basis",
+        "misshapen": "misshapen",
+        "reshaped": "reshaped",
+        "centre": "centre",
+        "centre_value": "centre_value",
+    },
+    BoxComplex: {
+        "failures": "failures",
+        "restarts": "restarts",
+        "settled_at": "settled_at",
+        "settled_value": "settled_value",
+    },
+}
+
+
+def state_arrays(state: State) -> dict[str, Any]:
+    """Every leaf of the state, by name."""
+    setup, run, method = state._setup, state._run, state._setup.method
+    constraints = setup.region.constraints
+    named = _pick(setup, _SETUP) | _pick(run, _RUN)
+    named |= numbers(method, "method") | numbers(setup.rule, "rule")
+    named |= _by_path(run.history, "history") | _by_path(state._layout.other_arrays, "start")
+    named |= _by_path(constraints and constraints.data, "constraints")
+    for part in (block_arrays(state), *search_arrays(state)):
+        named |= part
+    if isinstance(method, GRNM):
+        table = _GRNM | _SAFEGUARDS if method.safeguards else _GRNM
+        return named | _pick(run.memory.core, table, "memory.")
+    owner = method.restart if isinstance(method, NelderMead) else method
+    table = next((table for kind, table in _MEMORIES.items() if isinstance(owner, kind)), {})
+    return named | _pick(run.memory, table, "memory.")
+
+
+def block_arrays(state: State) -> dict[str, Any]:
+    """The points that GRNM's searches share."""
+    return _pick(state._run, _BLOCK, "block.") if _seats(state) else {}
+
+
+def search_arrays(state: State) -> list[dict[str, Any]]:
+    """For each of GRNM's searches, its own arrays."""
+    found = []
+    for seat in _seats(state):
+        search, prefix = seat.search, f"search.{seat.search.name}."
+        named = _pick(seat, _SEAT, prefix) | _pick(search, search.stored, f"{prefix}memory.")
+        archive = state._run.walk.log.archives.get(search.name)
+        found.append(named | (_pick(archive, _ARCHIVE, f"{prefix}archive.") if archive else {}))
+    return found
+
+
+def solution_arrays(solution: Solution) -> dict[str, Any]:
+    """The arrays of a `Solution` without a state. Their paths are public, and so are fixed."""
+    return {name: leaf for name, leaf in _by_path(solution, "").items() if eqx.is_array(leaf)}
+
+
+def _seats(state: State) -> tuple[Any, ...]:
+    return state._run.memory.seats if isinstance(state._setup.method, GRNM) else ()
+
+
+def _pick(owner: Any, table: dict[str, str], prefix: str = "") -> dict[str, Any]:
+    parts = [_by_path(attrgetter(path)(owner), prefix + name) for name, path in table.items()]
+    return {name: leaf for part in parts for name, leaf in part.items()}
+
+
+def _by_path(tree: Any, name: str) -> dict[str, Any]:
+    """One array, none, or those of a PyTree whose paths are public or the user's own."""
+    leaves = jax.tree.leaves_with_path(tree)
+    return {name + jax.tree_util.keystr(path): leaf for path, leaf in leaves}

@@ -1,0 +1,156 @@
+"""A run's state in a file: its arrays by name, and in the header what holds them together."""
+
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._geometry.region import Region
+from .._inputs.layout import read_start
+from .._schedules import machine
+from .._schedules.machine import Setup
+from .._solve.state import State, per_run, with_aux
+from .._trees import replace
+from . import format_1, names
+from .archive import read_archive, write_archive
+from .settings import build_settings, describe_settings, summary
+from .trees import CannotHold, build_tree, describe_tree
+
+_STATE = "grnm_jax state"
+
+
+class _Misfit(Exception):
+    """A file's arrays do not fit the form that they are read into."""
+
+
+def write_state(path: Path, state: State) -> None:
+    try:
+        header = _describe(state)
+    except CannotHold as missing:
+        header = {"needs_like": f"is of a run with {missing}, which a file cannot hold"}
+    arrays = dict(zip(_leaf_names(state), jax.tree.leaves(state), strict=True))
+    write_archive(path, _STATE, header | {"summary": _summary(state)}, arrays)
+
+
+def read_state(path: Path, like: State | None) -> State:
+    header, saved = read_archive(path, _STATE)
+    if header["version"] == 1:
+        header, saved = format_1.migrate(header, saved)
+    if any(jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype for array in saved.values()):
+        raise ValueError(f"{path} holds 64-bit numbers. Turn on `jax_enable_x64` before `load`.")
+    if like is not None and header["summary"] != _summary(like):
+        raise ValueError(
+            f"{path} holds a run of {header['summary']}, but `like` is {_summary(like)}."
+        )
+    if like is None and "needs_like" in header:
+        raise ValueError(
+            f"{path} {header['needs_like']}. Pass `like=init(x0, **options)`, with the options of"
+            f" the saved run: {header['summary']}."
+        )
+    form = _build(header, saved) if like is None else _one_run(like)
+    try:
+        return _fill(form, saved, "this release" if like is None else "`like`")
+    except _Misfit as misfit:
+        advice = "Build `like` with the same `x0`, options and `jax_enable_x64` as the saved run."
+        if like is None:
+            advice = "It may be from a later one: upgrade grnm_jax."
+        elif "`aux" in str(misfit):
+            advice = "For a run with aux, use `like=tell(init(...), 0.0, example_aux)`."
+        raise ValueError(f"Cannot load {path}. {misfit} {advice}") from None
+
+
+def _summary(state: State) -> str:
+    return f"{summary(state._setup.method)} with {summary(state._setup.rule)}"
+
+
+def _one_run(state: State) -> State:
+    """With each array as its shape in one run of the batch."""
+    axes = state._run.status.ndim
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[axes:], leaf.dtype), state)
+
+
+def _describe(state: State) -> dict[str, Any]:
+    form = _one_run(state)
+    layout, setup = form._layout, form._setup
+    if setup.region.constraints is not None:
+        raise CannotHold("`constraints`")
+    shapes = map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes)
+    return {
+        "start": describe_tree(eqx.combine(layout.structure.unflatten(shapes), layout.rest)),
+        "aux": describe_tree(form._run.tally.aux),
+        "method": describe_settings(setup.method),
+        "rule": describe_settings(setup.rule),
+    }
+
+
+def _build(header: dict[str, Any], saved: dict[str, np.ndarray]) -> State:
+    """The form of one run, as `_one_run` gives it."""
+    axes = saved["status"].ndim
+    rows = saved["history.fun"].shape[-1] if "history.fun" in saved else 0
+
+    def start() -> State:
+        zeros = {name: jnp.zeros(array.shape[axes:], array.dtype) for name, array in saved.items()}
+        method, rule = (build_settings(header[key], zeros, key) for key in ("method", "rule"))
+        region = Region(zeros.get("lower"), zeros.get("upper"), None, zeros["step"])
+        setup = Setup(method, region, rule, zeros["max_evals"])
+        run = machine.start(setup, zeros["simplex.vertices"], jnp.asarray(True), rows)
+        layout, _ = read_start(build_tree(header["start"]))
+        return with_aux(State(layout, setup, run), build_tree(header["aux"]))
+
+    return jax.eval_shape(start)
+
+
+def _fill(form: State, saved: dict[str, np.ndarray], reader: str) -> State:
+    """Put the saved arrays into the form, and start afresh any search that the file lacks."""
+    wanted, batch = names.state_arrays(form), saved["status"].shape
+    optional = [names.block_arrays(form), *names.search_arrays(form)]
+    fresh = {name for part in optional if not part.keys() <= saved.keys() for name in part}
+    for name in sorted((saved.keys() ^ wanted.keys()) - fresh):
+        raise _Misfit(f"Only {'the file' if name in saved else reader} has `{name}`.")
+
+    arrays = {}
+    for name, one in wanted.items():
+        array = np.zeros(batch + one.shape, one.dtype) if name in fresh else saved[name]
+        arrays[name] = _grown(array, len(batch), one.shape[0]) if name in names.GROWING else array
+        if (arrays[name].dtype, arrays[name].shape) != (one.dtype, batch + one.shape):
+            raise _Misfit(
+                f"The file has {array.dtype}{list(array.shape[len(batch) :])} for `{name}`, but"
+                f" {reader} has {one.dtype}{list(one.shape)}."
+            )
+
+    def assemble() -> State:
+        return jax.tree.structure(form).unflatten(jnp.asarray(arrays[n]) for n in _leaf_names(form))
+
+    if fresh:
+        started = names.state_arrays(_started_again(assemble()))
+        arrays |= {name: started[name] for name in fresh}
+    return assemble()
+
+
+def _grown(array: np.ndarray, axis: int, rows: int) -> np.ndarray:
+    more = max(rows - array.shape[axis], 0)
+    return np.pad(array, [(0, more if k == axis else 0) for k in range(array.ndim)])
+
+
+@jax.jit
+def _started_again(state: State) -> State:
+    """Each run as if it began at its present simplex."""
+
+    def start(setup: Setup, run: machine.Run) -> machine.Run:
+        return machine.start(setup, run.walk.simplex, run.running, history=0)
+
+    return replace(state, _run=per_run(start, state)(state._setup, state._run))
+
+
+def _leaf_names(state: State) -> list[str]:
+    """The name of each leaf, in order. A field left out of `names.py` must not get lost."""
+    paths, structure = jax.tree.flatten_with_path(state)
+    positions = names.state_arrays(structure.unflatten(range(len(paths))))
+    found = {position: name for name, position in positions.items()}
+    for position, (path, _) in enumerate(paths):
+        if position not in found:
+            raise NotImplementedError(f"Files have no name for {jax.tree_util.keystr(path)}.")
+    return [found[position] for position in range(len(paths))]

@@ -1,0 +1,124 @@
+"""GRNM's settings, and the core and searches that they select."""
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from ..._checks import Requirement
+from ..._geometry.region import Region
+from ..._geometry.rule import Rule
+from ..._types import Count, Flag, Scalar, Setting, Vector, Vertices
+from ..base import Method, Plan, classic_requirements, with_defaults, within
+from ..walk import Walk
+from .paper import Algorithm2
+from .safeguards import Safeguarded
+from .searches import SEARCHES
+from .turns import Memory, Turns
+
+
+class GRNM(Method[Memory]):
+    """The Grid Restrained Nelder-Mead algorithm, with safeguards. The default method.
+
+    It takes Nelder-Mead steps on a grid. It reports convergence only after a poll along both
+    signs of an orthogonal basis finds no descent. A setting left at None suits the dimension
+    and the dtype. Numeric settings may be traced, so `vmap` can sweep over them.
+
+    Reference: Bűrmen, Puhan and Tuma, Computational Optimization and Applications 34, 2006.
+    """
+
+    reflect: Setting = 1.0
+    """γ_r. A classic trial point is `centroid + γ (centroid - worst)`."""
+    expand: Setting = None
+    """γ_e. Default: `reflect * (1 + 2/n)`, with n at least 2."""
+    outer_contract: Setting = None
+    """γ_oc. Default: `0.65 - 0.3/n`, or 0.4 up to n = 2."""
+    inner_contract: Setting = None
+    """γ_ic, negative. Default: minus the default of `outer_contract`."""
+    shrink: Setting = 0.25
+    """γ_s, by which the basis shrinks after a failed poll."""
+    lam: Setting = 2.0
+    """λ, the least length of a basis vector against the grid."""
+    Lam: Setting = None
+    """Λ, the greatest. Default: 1/eps², or 1/eps without safeguards."""
+    psi: Setting = 1e-6
+    """ψ. A simplex thinner than this against the grid is reshaped."""
+    tau_r: Setting = None
+    """τ_r, the finest spacing relative to the grid's origin. Default: eps."""
+    tau_a: Setting = None
+    """τ_a, the finest spacing. Default: tiny/eps; without safeguards, at least 1e-100."""
+    grid_density: Setting = 1e14
+    """How many cells of the first grid cover the first step."""
+    original_grid: bool = eqx.field(static=True, default=False)
+    """One spacing for all axes, from the shortest side. Otherwise each follows its own step."""
+    grid_restrain_initial: bool = eqx.field(static=True, default=False)
+    """Put the first simplex on the grid."""
+    safeguards: bool = eqx.field(static=True, default=True)
+    """Verify convergence, end crawls and work free of units. Off in `GRNM.paper()`."""
+    model_steps: bool = eqx.field(static=True, default=False)
+    """Also try the minimisers of a quadratic model. On smooth objectives this saves most of the
+    evaluations, but each costs far more. It has no effect above 50 parameters."""
+
+    @classmethod
+    def paper(cls, **changes: Any) -> Self:
+        """The method as published: its settings, first simplex and stopping rule.
+
+        Unlike `GRNM()`, it can report success at a point that is no minimum.
+        """
+        published: dict[str, Any] = dict(
+            expand=1.2,
+            outer_contract=0.5,
+            inner_contract=-0.5,
+            grid_density=10.0,
+            original_grid=True,
+            safeguards=False,
+        )
+        return cls(**(published | changes))
+
+    def _requirements(self) -> Iterator[Requirement]:
+        yield from classic_requirements(self)
+        yield from within("shrink", self.shrink, 0, 1)
+        yield from within("lam", self.lam, 1, jnp.inf)
+        yield from within("tau_r", self.tau_r, 0, 1)
+        for name in ("Lam", "psi", "tau_a", "grid_density"):
+            yield from within(name, getattr(self, name), 0, jnp.inf)
+        if self.Lam is not None:
+            yield self.Lam >= self.lam, "`Lam` must be at least `lam`."
+
+    @property
+    def _core(self) -> type[Algorithm2[Any]]:
+        return Safeguarded if self.safeguards else Algorithm2
+
+    def _resolved(self, n: int, dtype: Any) -> Self:
+        precision = jnp.finfo(dtype)
+        contraction = 0.4 if n <= 2 else 0.65 - 0.3 / n
+        return with_defaults(
+            self,
+            expand=self.reflect * (1 + 2 / max(n, 2)),
+            outer_contract=contraction,
+            inner_contract=-contraction,
+            **self._core.default_limits(float(precision.eps), float(precision.tiny)),
+        )
+
+    def _default_rule(self, dtype: Any) -> Rule:
+        return self._core.default_rule(dtype)
+
+    def _default_step(self, x0: Vector, region: Region) -> Vector:
+        return self._core.default_step(x0)
+
+    def _counts(self, memory: Memory) -> dict[str, Count]:
+        return memory.core.counts
+
+    def _start(self, simplex: Vertices, region: Region) -> tuple[Walk, Memory]:
+        searches = [search for search in SEARCHES if search.is_on(self, simplex.shape[1])]
+        return self._turns(region).start(simplex, searches)
+
+    def _tell(self, walk: Walk, memory: Memory, region: Region, value: Scalar) -> Walk:
+        return self._turns(region).tell(walk, memory, value)
+
+    def _plan(self, walk: Walk, memory: Memory, region: Region, small: Flag) -> Plan:
+        return self._turns(region).plan(walk, memory, small)
+
+    def _turns(self, region: Region) -> Turns:
+        return Turns(self._core(self, region))

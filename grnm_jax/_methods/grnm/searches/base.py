@@ -1,0 +1,107 @@
+"""What a search is. `docs/architecture.md` shows how to add one."""
+
+import abc
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from ...._codes import Step
+from ...._geometry.archive import Archive
+from ...._geometry.ranking import Ranking
+from ...._geometry.region import Region
+from ...._types import Basis, Count, Flag, Vector
+from ...walk import FOREVER, Place
+
+if TYPE_CHECKING:
+    from ..method import GRNM
+
+# What a search can do with a turn. Files hold these numbers.
+REST, PROPOSE, HAND_BACK = range(3)
+
+
+class View(NamedTuple):
+    """What a search may know of the run."""
+
+    ranking: Ranking
+    """The simplex. Its first vertex is the best point so far."""
+    region: Region
+    place: Place
+    """Where the core would put a point."""
+    archive: Archive | None
+    """The latest `archive_size` evaluations."""
+    previous: Count
+    """The search's latest action if it still has the turn, and otherwise REST."""
+    points: Float[Array, "block n"]
+    values: Float[Array, " block"]
+    """After PROPOSE: where its points were put, and their values. NaN has become inf."""
+    due: Flag
+    """Whether its `patience` has run out."""
+    stalled: Flag
+    """Whether a classic iteration has just failed, so that the core would check the shape."""
+    small: Flag
+    """Whether the simplex is within tolerance, so that the core would begin its last checks."""
+    ending: Flag
+    """Whether those are over, so that the run ends unless a search takes a turn."""
+
+
+class Move(NamedTuple):
+    """A turn's outcome. The action may be traced; an array that it does not use is ignored."""
+
+    action: Count | int
+    """PROPOSE and HAND_BACK keep the turn. REST lets the classic steps go on."""
+    points: Float[Array, "k n"]
+    """To PROPOSE: at most `block_size` points, which must not depend on each other's values.
+    One that beats the best vertex takes its place."""
+    sides: Basis
+    """To HAND_BACK: the sides of a fresh simplex at the best point."""
+    size: Count | int = FOREVER
+    """How many of `points` to evaluate, from the first and at least one. Default: all."""
+
+
+class AbstractSearch(eqx.Module):
+    """A search's fields are its memory. It proposes points, and never evaluates or ends a run.
+
+    The proof allows it finitely many turns for each fall of the best value. So it must REST when
+    it does not pay, and take a turn that is not `due` only a bounded number of times in a row.
+    """
+
+    name: ClassVar[str]
+    """What files call it."""
+    stored: ClassVar[dict[str, str]]
+    """What files call each array of its memory, and the path to that array."""
+    step: ClassVar[Step]
+    """How a block of its points appears in the history and the counts."""
+
+    @classmethod
+    @abc.abstractmethod
+    def is_on(cls, settings: "GRNM", n: int) -> bool: ...
+
+    @classmethod
+    @abc.abstractmethod
+    def fresh(cls, x: Vector, region: Region) -> Self:
+        """Its memory at the start of a run, or in a run loaded from a file that lacks it."""
+
+    @abc.abstractmethod
+    def patience(self, n: int) -> Count | int:
+        """How many classic iterations in a row, from now, make it `due`. At least 1."""
+
+    @abc.abstractmethod
+    def take_turn(self, view: View) -> tuple[Self, Move]: ...
+
+    def wants_turn(self, view: View) -> Flag:
+        """Asked whenever the classic steps or a search's points stop, and before the run ends."""
+        return (view.due | (view.previous != REST)) & ~view.small & ~view.ending
+
+    def first_patience(self, n: int) -> Count | int:
+        """The same as `patience`, at the start. The first simplex counts as an iteration."""
+        return self.patience(n)
+
+    @staticmethod
+    def block_size(n: int) -> int:
+        return 1
+
+    @staticmethod
+    def archive_size(n: int) -> int:
+        """How many of the run's evaluations to keep for it. Every evaluation pays for this."""
+        return 0

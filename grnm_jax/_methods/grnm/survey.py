@@ -1,0 +1,55 @@
+"""The last check: wider polls along the axes, until each one changes the value.
+
+A poll too small for the objective to notice fails anywhere, and so proves nothing.
+"""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from ..._geometry.frame import Frame
+from ..._geometry.precision import default_accuracy, magnitude
+from ..._geometry.ranking import Ranking
+from ..._geometry.region import Region
+from ..._trees import replace, select
+from ..._types import Count, Flag, Vector
+from ..walk import Walk
+
+_WIDENING = 8.0
+
+
+class Survey(eqx.Module):
+    unnoticed: Bool[Array, " n"]
+    ranking: Ranking
+    verdict: Count
+    """The final poll and the status, to report once the survey has found nothing."""
+    start: Vector
+
+    @staticmethod
+    def blank(walk: Walk) -> "Survey":
+        return Survey(jnp.zeros(walk.trial.shape, bool), walk.ranking, jnp.int32(0), walk.trial)
+
+    def opened(self, walk: Walk, region: Region, verdict: Count) -> tuple["Survey", Frame]:
+        survey = replace(self, ranking=walk.ranking, verdict=verdict)
+        return survey, Frame.along_axes(first_reach(walk.best, region))
+
+    def next_frame(
+        self, walk: Walk, frame: Frame, region: Region, paired: Flag
+    ) -> tuple["Survey", Frame, Flag]:
+        """After a poll that found nothing: the next one, and whether the survey is over."""
+        x, value = walk.best, walk.values[0]
+        level = walk.values <= value + 4 * jnp.finfo(x.dtype).eps * jnp.abs(value)
+        unnoticed = jnp.any((walk.simplex != x[None]) & level[:, None], axis=0)
+        unnoticed |= self.unnoticed & paired
+        # A start such as 1e-10 says nothing about a parameter's size, so reach at least 1.
+        widens = unnoticed & (frame.units < jnp.maximum(magnitude(x, region.step), 1))
+        # A parameter that has run off onto a plateau is also tried back at its start.
+        back = jnp.abs(x - self.start)
+        units = jnp.minimum(_WIDENING * frame.units, jnp.where(frame.units < back, back, jnp.inf))
+        wider = replace(frame, units=jnp.where(widens, units, frame.units))
+        frame = select(paired, wider, frame).reversed()
+        return replace(self, unnoticed=unnoticed), frame, paired & ~jnp.any(widens)
+
+
+def first_reach(x: Vector, region: Region) -> Vector:
+    return default_accuracy(x.dtype) ** 0.5 * magnitude(x, region.step)

@@ -1,1 +1,0 @@
-"""Model steps for `GRNM(model_steps=True)`."""

@@ -1,0 +1,98 @@
+"""What tells one sweep from another: its inputs and its objective, but not the method's steps.
+
+Checkpoints hold these texts and digests, so a change to them would refuse users' folders.
+"""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Literal
+
+from .._checks import Settings
+from .._files.archive import digest
+from .._files.checkpoint import Fingerprint
+from .._files.settings import given_fields, kind_of
+from .._schedules.fusion import equations
+from .work import Work, is_key
+
+_NO_EFFECT = {"callback", "schedule"}  # These may change between a sweep and its resumption.
+_PROBED_RUNS = 4
+
+
+def fingerprint(work: Work) -> Fingerprint:
+    return Fingerprint(_describe_inputs(work), *_examine_objective(work))
+
+
+def _describe_inputs(work: Work) -> dict[str, str]:
+    call = work.whole
+    given = {"x0": call.x0, "args": call.args, **call.options}
+    described = {}
+    for name, value in given.items():
+        if name not in _NO_EFFECT and value is not None and value is not False:
+            described[name] = _describe(value)
+    mapped = work.structure.unflatten(work.mapped)
+    described["batch"] = f"{work.size} {jax.tree.leaves((mapped.x0, mapped.args))}"
+    return described | {"dtype": str(work.valid_request().layout.dtype)}
+
+
+def _describe(value: Any) -> str:
+    """Text that differs whenever the value does. Settings at their default are left out."""
+    if isinstance(value, Settings):
+        texts = [(name, _describe(part), default) for name, part, default in given_fields(value)]
+        parts = [f"{name}={text}" for name, text, default in texts if text != repr(default)]
+        return f"{kind_of(value)}({', '.join(parts)})"
+    if not jax.tree_util.all_leaves([value]):
+        parts = jax.tree.leaves_with_path(value)
+        return repr([(jax.tree_util.keystr(path), _describe(leaf)) for path, leaf in parts] or None)
+    if eqx.is_array(value):
+        return digest([_as_numpy(value)])
+    if isinstance(value, bool | int | float | str):
+        return repr(value)
+    return getattr(value, "__qualname__", type(value).__qualname__)
+
+
+def _as_numpy(array: Any) -> np.ndarray:
+    return np.asarray(
+        jax.random.key_data(array) if eqx.is_array(array) and is_key(array) else array
+    )
+
+
+def _examine_objective(work: Work) -> tuple[str, np.ndarray]:
+    """A digest of what the objective and constraints compute, and their values at a few points."""
+
+    def evaluate(call: Any, x: Any) -> jax.Array:
+        value = call.fun(x, *call.args)
+        results = [value[0] if call.options["has_aux"] else value]
+        if call.options.get("constraints") is not None:
+            results.append(call.options["constraints"](x, *call.args))
+        return jnp.concatenate([jnp.ravel(jnp.asarray(result)) for result in results])
+
+    request = work.valid_request()
+    layout, values = request.layout, [np.empty(0, request.layout.dtype)]
+    for run in work.spread(_PROBED_RUNS):
+        try:
+            own = work.request(run)
+        except ValueError:
+            continue
+        x = np.asarray(own.x0 if own.simplex is None else own.simplex[0])
+        low = -math.inf if own.lower is None else own.lower
+        high = math.inf if own.upper is None else own.upper
+        call, nearby = work.call(run), np.clip(1.01 * x + 0.01, low, high)
+        if own.constraints is not None:
+            nearby = x  # Nothing else is known to be feasible.
+            if not np.all(np.asarray(own.constraints(layout.unflatten(x), *call.args)) >= 0):
+                continue
+        values += [evaluate(call, layout.unflatten(jnp.asarray(point))) for point in (x, nearby)]
+
+    start = layout.parameters(jnp.asarray(request.x0))
+    call = work.call(0)
+    closed = jax.make_jaxpr(lambda x: evaluate(call, eqx.combine(x, layout.rest)))(start)
+    parts = [_as_numpy(constant) for constant in closed.consts]
+    for equation in equations(closed.jaxpr):
+        parts += [np.asarray(atom.val) for atom in equation.invars if isinstance(atom, Literal)]
+        parts.append(np.array(equation.primitive.name))
+    return digest(parts), np.concatenate(values).astype(layout.dtype)
