@@ -13,7 +13,7 @@ from grnm_jax.problems import rosenbrock
 from .helpers import Recorder, assert_same_runs, trial_points, uniform_starts
 
 
-@pytest.fixture(params=["serial", "lockstep", "accelerator"])
+@pytest.fixture(params=["serial", "lockstep", pytest.param("accelerator", marks=pytest.mark.slow)])
 def schedule(request, monkeypatch):
     if request.param != "accelerator":
         return request.param
@@ -60,6 +60,7 @@ def test_the_objective_stays_within_each_runs_own_bounds(schedule):
     assert np.all((points >= 0) & (points <= [2.5, 1]) & (points[:, :1] % 1 <= 0.5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("schedule", ["lockstep", "accelerator"], indirect=True)
 def test_lockstep_makes_one_mostly_useful_call_per_tick(schedule):
     sizes = []
@@ -79,6 +80,7 @@ def test_lockstep_makes_one_mostly_useful_call_per_tick(schedule):
     assert runs.nfev.sum() / sum(sizes) > 0.8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("schedule", ["serial", "lockstep"])
 def test_nested_vmap_over_args_closures_and_coefficients(schedule):
     def solve(arg, closed, expand):
@@ -95,6 +97,7 @@ def test_nested_vmap_over_args_closures_and_coefficients(schedule):
     assert np.any(runs.nfev[0] != runs.nfev[1])
 
 
+@pytest.mark.slow
 def test_scan_and_a_solve_within_a_solve():
     def inner(a):
         return grnm.minimize(lambda y: (y - a) ** 2 + (a - 2) ** 2, 0.0).fun
@@ -148,6 +151,7 @@ OPERATIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OPERATIONS)
 def test_any_operation_works(name, capfd):
     runs = batched(lambda x: OPERATIONS[name](x - 0.5))(uniform_starts(3, 2))

@@ -149,6 +149,7 @@ def test_han1(dtype):
     assert abs(sol.x[0]) < 2e-3
 
 
+@pytest.mark.slow
 def test_an_unreachable_rule_ends_at_the_precision_limit(dtype):
     for rule in (grnm.stop.Tolerance(xatol=1e-30), grnm.stop.Target(-1.0)):
         sol = solve(valley, [-1.2, 1], dtype, stop=rule)
@@ -169,6 +170,7 @@ def test_units_do_not_matter():
     np.testing.assert_array_equal(scaled / units, plain)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [30, 100])
 def test_high_dimensions(n):
     sol = grnm.minimize(lambda x: jnp.sum(x**2), jnp.ones(n))
@@ -176,6 +178,7 @@ def test_high_dimensions(n):
     assert sol.fun < 1e-15
 
 
+@pytest.mark.slow
 def test_random_rosenbrock_starts_all_converge(dtype):
     starts = np.random.default_rng(0).uniform(-2, 2, (2048, 4))
     runs = grnm.sweep(rosenbrock, starts)

@@ -141,6 +141,7 @@ def test_fminsearch_options(capsys):
         ending(TolY=1)
 
 
+@pytest.mark.slow
 def test_optimistix_minimise_with_aux_under_vmap_and_grad():
     def fun(y, a):
         return grnm.problems.rosenbrock(y - a), y

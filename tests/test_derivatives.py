@@ -13,6 +13,7 @@ def ridge(x, target, weight):
     return jnp.sum((x - target) ** 2) + weight * jnp.sum(x**2)
 
 
+@pytest.mark.slow
 def test_closed_forms_for_args_and_closed_over_values(dtype):
     def solve(target, weight):
         sol = grnm.minimize(lambda x, t: ridge(x, t, weight), jnp.ones(2), (target,))
@@ -43,6 +44,7 @@ def test_finite_differences_on_a_curve_fit_in_a_pytree():
     assert jax.jvp(rate, (y,), (change,))[1] == pytest.approx(float(difference), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_active_inactive_and_equal_bounds():
     def solve(inputs):
         lower, upper, a = inputs

@@ -11,6 +11,8 @@ from grnm_jax.problems import rosenbrock
 
 from .helpers import run_python, uniform_starts
 
+pytestmark = pytest.mark.slow
+
 PRELUDE = """
 import sys, numpy as np, jax
 jax.config.update("jax_enable_x64", True)

@@ -22,6 +22,7 @@ EXPECTED = {
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.stem)
 def test_example(path, tmp_path):
     pattern, low, high = EXPECTED[path.stem]
@@ -32,7 +33,11 @@ def blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.stem)
+def case(page):
+    return pytest.param(page, id=page.stem, marks=[] if page.stem == "README" else pytest.mark.slow)
+
+
+@pytest.mark.parametrize("page", [case(page) for page in PAGES if blocks(page)])
 def test_page(page, tmp_path):
     run_python("-c", "\n".join(blocks(page)), cwd=tmp_path)
 

@@ -89,6 +89,7 @@ def test_hostile_objectives_end_by_themselves(name):
         assert sol.status not in (Status.MAX_EVALS, Status.UNBOUNDED)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", METHODS)
 def test_every_method_batches_in_float32(name):
     schedule = "lockstep" if list(METHODS).index(name) % 2 == 0 else "serial"

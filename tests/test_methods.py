@@ -91,6 +91,7 @@ def test_oneill_reproduces_the_manual(row, nfev, value):
     assert sol.fun == pytest.approx(value, rel=1e-6, abs=0)
 
 
+@pytest.mark.slow
 def test_oneill_comes_close_on_the_manuals_other_two_problems():
     helix = oneill(jax.jit(table1()[8].fun), table1()[8].x0)
     assert helix.nfev == pytest.approx(250, rel=0.2)
@@ -101,6 +102,7 @@ def test_oneill_comes_close_on_the_manuals_other_two_problems():
     assert powers.fun < 3.8e-7
 
 
+@pytest.mark.slow
 def test_sufficient_descent_is_close_to_table_1():
     ratios = []
     for problem in table1()[:18]:

@@ -18,6 +18,7 @@ def both(fun, n, **options):
     return (grnm.sweep(fun, starts, method=method, **options) for method in (grnm.GRNM(), MODEL))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("upper", [None, [2, 2, 2, 2]], ids=["free", "on a face"])
 def test_a_smooth_objective_needs_fewer_evaluations(upper):
     plain, model = both(lambda x: rosenbrock(x) + 30 * (x[2] - 3) ** 2, 4, upper=upper)
@@ -27,12 +28,14 @@ def test_a_smooth_objective_needs_fewer_evaluations(upper):
     assert model.nfev.sum() < 0.7 * plain.nfev.sum()
 
 
+@pytest.mark.slow
 def test_it_backs_off_at_a_kink():
     plain, model = both(lambda x: jnp.sum(jnp.abs(x - 0.5)), 3)
     assert np.max(model.fun) < 1e-7
     assert model.nfev.sum() < 1.3 * plain.nfev.sum()
 
 
+@pytest.mark.slow
 def test_it_steps_aside_above_fifty_parameters():
     def solve(method):
         return grnm.minimize(lambda x: x @ x, np.ones(51), method=method, max_evals=300)

@@ -134,6 +134,7 @@ def test_history_and_callback_see_every_iteration_and_change_nothing():
     assert np.sum(history.step == Step.POLL) == sol.stats.polls >= 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("schedule", ["serial", "lockstep"])
 def test_a_callback_stops_each_run_of_a_batch(schedule):
     def solve(x0):
