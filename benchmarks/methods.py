@@ -1,12 +1,11 @@
 """Every method on Table 1's problems of 2, 3, 4 and 8 parameters, and its cost per evaluation."""
 
 import jax
-import numpy as np
-import report
-import suites
-import workloads
 
 import grnm_jax as grnm
+
+from .helpers import suites, timing, workloads
+from .helpers.report import Table, progress
 
 METHODS = {
     "GRNM()": grnm.GRNM(),
@@ -21,31 +20,24 @@ METHODS = {
     "BoxComplex()": grnm.BoxComplex(),
 }
 
-report.start(__doc__)
-cases = [c for c in suites.table1() if c.x0.size in (2, 3, 4, 8) and c.simplex is None]
-starts, rows = workloads.valley(256, 4).starts, []
-for name, method in METHODS.items():
-    results = suites.run(method, cases)
-    solve = jax.jit(
-        jax.vmap(lambda x0, m=method: grnm.minimize(grnm.problems.rosenbrock, x0, method=m).nfev)
-    )
-    took, nfev = workloads.race({name: lambda solve=solve: solve(starts)}, seconds=0.5)[name]
-    rows.append(
-        [
-            f"`{name}`",
-            suites.solved(cases, results).sum(),
-            len(suites.false_successes(cases, results)),
-            sum(result.status != grnm.Status.CONVERGED for result in results),
-            round(suites.geometric_mean(suites.evaluations(results))),
-            round(1e9 * took / int(np.sum(nfev))),
-        ]
-    )
-    jax.clear_caches()
-header = [
-    "Method",
-    f"Solved of {len(cases)}",
-    "False successes",
-    "Reported failures",
-    "Evaluations",
-]
-report.table("Geometric mean evaluations; time at n=4", [*header, "ns per evaluation"], rows)
+
+def nanoseconds(method):
+    starts = workloads.valley(256, 4).starts
+    solve = jax.jit(jax.vmap(lambda x0: grnm.minimize(grnm.problems.rosenbrock, x0, method=method)))
+    took, nfev = timing.race({"only": lambda: solve(starts).nfev}, seconds=0.5, rounds=5)["only"]
+    return round(1e9 * took / int(nfev.sum()))
+
+
+def measure(options):
+    cases = [c for c in suites.table1() if c.x0.size in (2, 3, 4, 8) and c.simplex is None]
+    solver, rows = suites.Solver(cases), []
+    for name, method in METHODS.items():
+        progress(name)
+        results = solver(method, cases)
+        row = [f"`{name}`", suites.solved(cases, results).sum()]
+        row.append(len(suites.false_successes(cases, results)))
+        row.append(sum(result.status != grnm.Status.CONVERGED for result in results))
+        row.append(round(suites.geometric_mean(suites.evaluations(results))))
+        rows.append([*row, nanoseconds(method)])
+    header = ["Method", f"Solved of {len(cases)}", "False successes", "Reported failures"]
+    yield Table("methods", [*header, "Evaluations", "ns per evaluation"], rows)

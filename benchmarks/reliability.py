@@ -1,54 +1,68 @@
 """How often `GRNM()` and its peers solve the problem, and how often "converged" is false."""
 
-import collections
-
 import jax.numpy as jnp
 import numpy as np
-import report
-import single_peers
-import suites
 
 import grnm_jax as grnm
 
-folder = report.start(__doc__, nist=True).nist
-table1, nist = suites.table1(), suites.nist(folder)
-cases = table1 + nist
+from .helpers import nist_data, single_peers, suites
+from .helpers.report import Table, progress
 
-contenders = {"GRNM()": suites.run(grnm.GRNM(), cases)}
-for name in ("SciPy Nelder-Mead", "SciPy adaptive", "NLopt Nelder-Mead", "gridnm"):
-    contenders[name] = single_peers.run(single_peers.SOLVERS[name], cases)
-report.table(
-    "Standard starts",
-    ["Solver", "Table 1, of 39", "Evaluations", "NIST, of 54", "Out of budget", "False successes"],
-    [
-        [
-            name,
-            suites.solved(table1, results[:39]).sum(),
-            suites.evaluations(results[:39]).sum(),
-            suites.solved(nist, results[39:]).sum(),
-            sum(result.status == grnm.Status.MAX_EVALS for result in results),
-            len(suites.false_successes(cases, results)),
+PEERS = ("SciPy Nelder-Mead", "SciPy adaptive", "NLopt Nelder-Mead", "gridnm")
+
+
+def standard_starts(contenders, table1, nist):
+    rows, split = [], len(table1)
+    for name, results in contenders.items():
+        row = [name, suites.solved(table1, results[:split]).sum()]
+        row += [
+            suites.evaluations(results[:split]).sum(),
+            suites.solved(nist, results[split:]).sum(),
         ]
-        for name, results in contenders.items()
-    ],
-)
+        row.append(sum(result.status == grnm.Status.MAX_EVALS for result in results))
+        rows.append([*row, len(suites.false_successes(table1 + nist, results))])
+    header = ["Solver", f"Table 1, of {split}", "Evaluations on it", f"NIST, of {len(nist)}"]
+    return Table("reliability", [*header, "Out of budget", "False successes"], rows)
 
-perturbed = suites.perturbed(table1, 20)
-for name, method in {"GRNM()": grnm.GRNM(), "Model steps": grnm.GRNM(model_steps=True)}.items():
-    results = suites.run(method, perturbed)
-    endings = collections.Counter(grnm.Status(result.status).name for result in results)
-    print(f"\n{name}, 20 perturbed starts of each Table 1 problem: {dict(endings)}")
-    print("Unfinished:", [c.name for c, r in zip(perturbed, results, strict=True) if r.status != 1])
-    print("False successes:", suites.false_successes(perturbed, results))
 
-rows = []
-for dtype, goal, sizes in [(np.float64, 1e-10, (2, 4, 8)), (np.float32, 1e-5, (2, 4))]:
-    for n in sizes:
-        starts = np.random.default_rng(0).uniform(-2, 2, (4096, n)).astype(dtype)
-        runs = grnm.sweep(grnm.problems.rosenbrock, starts)
-        rows.append([dtype.__name__, n, goal, jnp.sum((runs.fun < goal) & runs.success)])
-report.table("Rosenbrock from 4,096 random starts", ["dtype", "n", "Goal", "Reached"], rows)
+def misses(cases, results):
+    rows = [
+        [case.name, result.fun, case.solved_below, f"`{grnm.Status(result.status).name}`"]
+        for case, result in zip(cases, results, strict=True)
+        if not result.fun <= case.solved_below
+    ]
+    return Table("misses", ["`GRNM()` misses", "Its value", "Solved below", "Status"], rows)
 
-for n in (30, 100):
-    sol = grnm.minimize(lambda x: jnp.sum(x**2), np.r_[2.0, np.ones(n - 1)])
-    print(f"\nQuadratic, n={n}: success {sol.success}, f = {sol.fun:.1e}, {sol.nfev} evaluations")
+
+def nist_fits(folder, cases, results):
+    sets, rows = [data for data in nist_data.read_all(folder) for _ in range(2)], []
+    for data, case, result in zip(sets, cases, results, strict=True):
+        digits = -np.log10(np.max(np.abs(result.x / data.certified - 1)))
+        rows.append([case.name, result.nfev, result.fun, data.certified_rss, digits])
+    header = ["Data set/start", "Evaluations", "RSS", "Certified RSS", "Correct digits"]
+    return Table("each NIST fit", header, rows)
+
+
+def random_starts():
+    rows = []
+    for dtype, goal, sizes in [(np.float64, 1e-10, (2, 4, 8)), (np.float32, 1e-5, (2, 4))]:
+        for n in sizes:
+            starts = np.random.default_rng(0).uniform(-2, 2, (4096, n)).astype(dtype)
+            runs = grnm.sweep(grnm.problems.rosenbrock, starts)
+            rows.append([dtype.__name__, n, goal, jnp.sum((runs.fun < goal) & runs.success)])
+    return Table("random starts", ["dtype", "n", "Goal", "Reached with success, of 4,096"], rows)
+
+
+def measure(options):
+    table1, nist = suites.table1(), suites.nist(options.nist)
+    cases = table1 + nist
+    progress("GRNM()")
+    solver = suites.Solver(cases)
+    ours = solver(grnm.GRNM(), cases)
+    contenders = {"`GRNM()`": ours} | single_peers.run_all(dict.fromkeys(PEERS), options.nist)
+    yield standard_starts(contenders, table1, nist)
+    yield misses(cases, ours)
+    yield nist_fits(options.nist, nist, ours[len(table1) :])
+    progress("Perturbed and random starts")
+    yield suites.perturbed_starts("perturbed starts", solver, grnm.GRNM())
+    yield random_starts()

@@ -1,16 +1,17 @@
 """Where each schedule wins, `sweep` against the JAX peers, and how busy lockstep stays."""
 
-import batch_peers
+import dataclasses
+from unittest import mock
+
 import jax
-import jax.numpy as jnp
 import numpy as np
-import report
-import workloads
 
 import grnm_jax as grnm
 
+from .helpers import batch_peers, report, timing, workloads
+from .helpers.report import Table, share
+
 FEW = 64  # optimistix gets only these runs, and its time is scaled up.
-plots = report.start(__doc__).plots
 
 
 def vmapped(work, schedule):
@@ -19,62 +20,69 @@ def vmapped(work, schedule):
     return lambda: solve(starts, data).fun
 
 
-def small_solve(p, y):
-    return jnp.sum(jnp.linalg.solve(jnp.eye(3) + jnp.diag(p**2), p - y[:3]) ** 2)
-
-
-curves = workloads.curve_fit(512)
-linear = workloads.Workload("3×3 linear solve", small_solve, curves.starts, curves.data)
-rows, seconds = [], {}
-for work in [workloads.valley(4096), *workloads.four(512)[1:], linear]:
-    contenders = {name: vmapped(work, name) for name in ("serial", "lockstep", "auto")}
-    contenders["sweep"] = lambda w=work: grnm.sweep(w.fun, w.starts, (w.data,), args_axes=0).fun
+def race(work):
+    """Each contender's seconds, and the row of the table."""
+    ours = {name: vmapped(work, name) for name in ("serial", "lockstep", "auto")}
+    ours["`sweep`"] = lambda: grnm.sweep(work.fun, work.starts, (work.data,), args_axes=0).fun
     peers = {
         "TFP": batch_peers.tensorflow_probability(work),
         "optimistix": batch_peers.optimistix(work.head(FEW)),
     }
-    outcomes = workloads.race(contenders | peers, seconds=1.5)
-    times = seconds[work.name] = {
-        name: took * len(work.starts) / len(values) for name, (took, values) in outcomes.items()
-    }
-    least = np.minimum(outcomes["sweep"][1], outcomes["TFP"][1])
-    enough = least * (1 + 1e-8) + 1e-10
-    shares = [outcomes[name][1] for name in ("sweep", *peers)]
-    shares = [f"{np.mean(values <= enough[: len(values)]):.0%}" for values in shares]
-    rows.append(
-        [
-            f"{work.name}, {len(work.starts):,} runs",
-            *times.values(),
-            times["auto"] / min(times["serial"], times["lockstep"]),
-            min(times[name] for name in peers) / times["sweep"],
-            " / ".join(shares),
-        ]
-    )
-header = ["Objective", *times, "auto ÷ better", "Best peer ÷ sweep", "Solved: sweep / peers"]
-report.table("Seconds", header, rows)
-report.bars(plots / "schedules.png", "seconds", seconds)
-
-# Starts from 0.01 to 100 times as far out make the runs' lengths uneven.
-work = workloads.valley(16_384)
-far = 1 + (work.starts - 1) * 10 ** np.random.default_rng(0).uniform(-2, 2, (len(work.starts), 1))
-work = workloads.Workload("uneven", work.fun, far, work.data)
-slots = []
+    outcomes = timing.race(ours | peers, seconds=1.0)
+    times = {name: took * len(work.starts) / len(found) for name, (took, found) in outcomes.items()}
+    enough = np.minimum(outcomes["`sweep`"][1], outcomes["TFP"][1]) * (1 + 1e-8) + 1e-10
+    peer = min(peers, key=times.get)
+    values = [outcomes[name][1] for name in ("`sweep`", peer)]
+    solved = " / ".join(share(np.asarray(found) <= enough[: len(found)]) for found in values)
+    row = [work.name, len(work.starts), *(times[name] for name in ours)]
+    return times, [*row, f"{times[peer] / times['`sweep`']:.1f} ({peer})", solved]
 
 
-def counted(x):
+def uneven_batch():
+    """Starts from 0.01 to 100 times as far out make the runs' lengths uneven."""
+    work, slots = workloads.valley(16_384), []
+    factors = 10 ** np.random.default_rng(0).uniform(-2, 2, (len(work.starts), 1))
+    work = dataclasses.replace(work, starts=1 + (work.starts - 1) * factors)
+
     def on_host(x):
         slots.append(len(x))
         x = np.asarray(x)
         return 100 * (x[:, 1] - x[:, 0] ** 2) ** 2 + (1 - x[:, 0]) ** 2
 
-    return jax.pure_callback(on_host, x[0], x, vmap_method="expand_dims")
+    def counted(x):
+        return jax.pure_callback(on_host, x[0], x, vmap_method="expand_dims")
+
+    solve = jax.vmap(lambda x0: grnm.minimize(counted, x0, schedule="lockstep").nfev)
+    nfev = np.asarray(solve(work.starts))
+    contenders = {"us": vmapped(work, "lockstep"), "TFP": batch_peers.tensorflow_probability(work)}
+    row = [len(nfev), f"{nfev.min():,} to {nfev.max():,}", f"{nfev.sum() / sum(slots):.0%}"]
+    for took, values in timing.race(contenders, seconds=3).values():
+        row.append(f"{took:.2f} ({share(np.asarray(values) < 1e-10)})")
+    return Table("lockstep", ["Runs", "Evaluations", "Useful", "lockstep", "TFP"], [row])
 
 
-nfev = np.asarray(jax.vmap(lambda x0: grnm.minimize(counted, x0, schedule="lockstep").nfev)(far))
-outcomes = workloads.race(
-    {"lockstep": vmapped(work, "lockstep"), "TFP": batch_peers.tensorflow_probability(work)}
-)
-print(f"\n16,384 runs of {nfev.min()} to {nfev.max()} evaluations, in lockstep")
-print(f"Useful evaluations: {nfev.sum() / sum(slots):.1%}")
-for name, (took, values) in outcomes.items():
-    print(f"{name}: {took:.2f} s, {np.mean(values < 1e-10):.1%} reached f < 1e-10")
+def fusing():
+    work = workloads.valley(1024)
+    # A function of its own, so that it is traced afresh.
+    twin = dataclasses.replace(work, fun=lambda x, data: work.fun(x, data))
+    fused, apart = vmapped(work, "serial"), vmapped(twin, "serial")
+    with mock.patch("grnm_jax._schedules.fusion.can_fuse", return_value=False):
+        apart()
+    times = [took for took, _ in timing.race({"fused": fused, "apart": apart}, 1).values()]
+    header = ["Objective", "Runs", "As one kernel", "As separate tasks", "Ratio"]
+    return Table("fusing", header, [[work.name, len(work.starts), *times, times[1] / times[0]]])
+
+
+def measure(options):
+    makers = workloads.curve_fit, workloads.likelihood, workloads.time_series, workloads.small_solve
+    rows, seconds = [], {}
+    for work in [workloads.valley(4096), *(make(512) for make in makers)]:
+        report.progress(work.name)
+        seconds[work.name], row = race(work)
+        rows.append(row)
+    header = ["Objective", "Runs", "serial", "lockstep", "auto", "`sweep`"]
+    yield Table("schedules", [*header, "Faster peer ÷ `sweep`", "Solved: `sweep` / peer"], rows)
+    report.bars(options.results / "schedules.png", "seconds", seconds)
+    report.progress("An uneven batch")
+    yield uneven_batch()
+    yield fusing()

@@ -1,44 +1,34 @@
-"""Table 1 of the paper beside `GRNM.paper()`, `GRNM()` and `SufficientDescent()`."""
+"""Table 1 of the paper beside `GRNM.paper()` and `SufficientDescent()`."""
 
 import numpy as np
-import report
-import suites
 
 import grnm_jax as grnm
 
-report.start(__doc__)
-problems, cases = grnm.problems.table1(), suites.table1()
-paper, default, descent = (
-    suites.run(method, cases)
-    for method in (grnm.GRNM.paper(), grnm.GRNM(), grnm.SufficientDescent())
-)
+from .helpers import suites
+from .helpers.report import Table, progress
 
-rows = []
-for case, problem, ours, tuned in zip(cases, problems, paper, default, strict=True):
-    stats = ours.stats
-    own = [ours.nfev, ours.fun, 100 * stats.non_nm_evals / ours.nfev]
-    own += [f"{stats.qrs}/{stats.qrs - stats.reshapes}", stats.shape_failures]
-    rows.append([case.name, problem.grnm_nfev, problem.grnm_minimum, *own, tuned.nfev, tuned.fun])
-header = ["Problem", "Published NF", "Published f", "paper() NF", "f", "MS %", "QR/QR_f", "N_s"]
-report.table("Each problem", [*header, "GRNM() NF", "f"], rows)
 
-published = np.array([(problem.grnm_nfev, problem.sdnm_nfev) for problem in problems]).T
-report.table(
-    "Summary",
-    ["Method", "Solved of 39", "Evaluations", "Published", "Median ratio", "Out of budget"],
-    [
-        [
-            name,
-            suites.solved(cases, results).sum(),
-            suites.evaluations(results).sum(),
-            counts.sum(),
-            np.median(suites.evaluations(results) / counts),
-            sum(result.status == grnm.Status.MAX_EVALS for result in results),
-        ]
-        for name, results, counts in [
-            ("GRNM.paper()", paper, published[0]),
-            ("GRNM()", default, published[0]),
-            ("SufficientDescent()", descent, published[1]),
-        ]
-    ],
-)
+def each_problem(problems, cases, results):
+    rows = []
+    for problem, case, (_, fun, nfev, _, stats) in zip(problems, cases, results, strict=True):
+        own = [nfev, fun, 100 * stats.non_nm_evals / nfev]
+        own += [f"{stats.qrs}/{stats.qrs - stats.reshapes}", stats.shape_failures]
+        rows.append([case.name, problem.grnm_nfev, problem.grnm_minimum, *own])
+    header = ["Problem", "Published NF", "Published f", "paper() NF", "f", "MS %", "QR/QR_f", "N_s"]
+    return Table("each Table 1 problem", header, rows)
+
+
+def measure(options):
+    problems, cases = grnm.problems.table1(), suites.table1()
+    solver, rows, results = suites.Solver(cases), [], {}
+    for name, method, published in [
+        ("GRNM.paper()", grnm.GRNM.paper(), [p.grnm_nfev for p in problems]),
+        ("SufficientDescent()", grnm.SufficientDescent(), [p.sdnm_nfev for p in problems]),
+    ]:
+        progress(name)
+        results[name] = solver(method, cases)
+        nfev, solved = suites.evaluations(results[name]), suites.solved(cases, results[name]).sum()
+        rows.append([f"`{name}`", solved, nfev.sum(), sum(published), np.median(nfev / published)])
+    yield each_problem(problems, cases, results["GRNM.paper()"])
+    header = ["Method", f"Solved of {len(cases)}", "Evaluations", "Published", "Median ratio"]
+    yield Table("paper", header, rows)

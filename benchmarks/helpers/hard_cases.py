@@ -5,9 +5,10 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from suites import Case, solved_below
 
 from grnm_jax.problems import rosenbrock, table1
+
+from .suites import Case, solved_below
 
 
 def _squares(residuals):

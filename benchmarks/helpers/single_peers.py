@@ -2,14 +2,19 @@
 
 import contextlib
 import functools
+import multiprocessing
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 
 import jax
 import numpy as np
 import scipy.optimize
-from suites import BUDGET, Result
 
 import grnm_jax as grnm
+
+from . import suites
+from .report import progress
+from .suites import BUDGET, Result
 
 
 class _Over(Exception):
@@ -21,27 +26,43 @@ def _compiled(fun):
     return jax.jit(fun)
 
 
-def run(solver, cases, budget=BUDGET, until_solved=False):
-    """A `Result` per case, with the best point that the solver evaluated."""
+def run_all(budgets, nist, until_solved=False):
+    """For each named solver, a `Result` per case of Table 1 and NIST. None is the usual budget."""
+    indices, results = range(len(_published(nist))), {}
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        for name, budget in budgets.items():
+            progress(name)
+            solve = functools.partial(_run_published, name, nist, budget or BUDGET, until_solved)
+            results[name] = list(pool.map(solve, indices))
+    return results
 
-    def run_case(case):
-        fun, count, best = _compiled(case.fun), 0, (np.inf, case.x0)
 
-        def counted(x, *_):
-            nonlocal count, best
-            value, count = float(fun(x)), count + 1
-            value = np.inf if np.isnan(value) else value
-            best = (value, x.copy()) if value < best[0] else best
-            if count >= budget or (until_solved and value <= case.solved_below):
-                raise _Over
-            return value
+@functools.cache
+def _published(nist):
+    return suites.table1() + suites.nist(nist)
 
-        status = grnm.Status.MAX_EVALS
-        with contextlib.suppress(_Over), warnings.catch_warnings(action="ignore"):
-            status = grnm.Status.CONVERGED if solver(counted, case) else grnm.Status.STAGNATED
-        return Result(best[1], best[0], count, status, None)
 
-    return [run_case(case) for case in cases]
+def _run_published(name, nist, budget, until_solved, index):
+    return run(SOLVERS[name], _published(nist)[index], budget, until_solved)
+
+
+def run(solver, case, budget, until_solved):
+    """A `Result`, with the best point that the solver evaluated."""
+    fun, count, best = _compiled(case.fun), 0, (np.inf, case.x0)
+
+    def counted(x, *_):
+        nonlocal count, best
+        value, count = float(fun(x)), count + 1
+        value = np.inf if np.isnan(value) else value
+        best = (value, x.copy()) if value < best[0] else best
+        if count >= budget or (until_solved and value <= case.solved_below):
+            raise _Over
+        return value
+
+    status = grnm.Status.MAX_EVALS
+    with contextlib.suppress(_Over), warnings.catch_warnings(action="ignore"):
+        status = grnm.Status.CONVERGED if solver(counted, case) else grnm.Status.STAGNATED
+    return Result(best[1], best[0], count, status, None)
 
 
 def _steps(case):

@@ -1,7 +1,6 @@
 """Batches of fits: the work on which schedules and peers are timed."""
 
 import dataclasses
-import time
 from collections.abc import Callable
 
 import jax
@@ -32,7 +31,7 @@ def _rosenbrock(x, _):
 
 def valley(runs, n=2):
     starts = np.random.default_rng(0).uniform(-2, 2, (runs, n))
-    return Workload(f"Rosenbrock, n={n}", _rosenbrock, starts, np.zeros(runs))
+    return Workload(f"Rosenbrock, n = {n}", _rosenbrock, starts, np.zeros(runs))
 
 
 def curve_fit(runs):
@@ -56,7 +55,7 @@ def likelihood(runs, rows=200):
         logits = design @ weights
         return jnp.sum(jnp.logaddexp(0, logits) - y * logits)
 
-    return Workload(f"logistic likelihood, {rows} rows", fun, np.full((runs, 4), 0.5), data)
+    return Workload(f"Logistic likelihood, {rows} rows", fun, np.full((runs, 4), 0.5), data)
 
 
 def time_series(runs):
@@ -77,27 +76,8 @@ def time_series(runs):
     return Workload("ARMA under scan", fun, np.full((runs, 3), 0.2), data)
 
 
-def four(runs):
-    return [make(runs) for make in (valley, curve_fit, likelihood, time_series)]
+def small_solve(runs):
+    def fun(p, y):
+        return jnp.sum(jnp.linalg.solve(jnp.eye(3) + jnp.diag(p**2), p - y[:3]) ** 2)
 
-
-def timed(function, *args):
-    start = time.perf_counter()
-    result = jax.block_until_ready(function(*args))
-    return time.perf_counter() - start, result
-
-
-def race(contenders, seconds=6.0, rounds=25):
-    """Each contender's best time and its result, after a warm-up.
-
-    They take turns, so that a busy spell of the machine hits them all. Each gets up to `rounds`
-    turns, or as many as fit in `seconds`.
-    """
-    results = {name: timed(function)[1] for name, function in contenders.items()}
-    times = {name: [] for name in contenders}
-    for _ in range(rounds):
-        for name, function in contenders.items():
-            if sum(times[name]) < seconds:
-                time.sleep(0.05)  # Lets the previous contender's threads stop spinning.
-                times[name].append(timed(function)[0])
-    return {name: (min(times[name]), results[name]) for name in contenders}
+    return dataclasses.replace(curve_fit(runs), name="3×3 linear solve", fun=fun)

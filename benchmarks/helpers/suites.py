@@ -9,14 +9,17 @@ from concurrent.futures import ThreadPoolExecutor
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import nist_data
 import numpy as np
 
 import grnm_jax as grnm
 
+from . import nist_data
+from .report import Table
+
 jax.config.update("jax_enable_x64", True)
 
 BUDGET = 100_000
+_DONE = grnm.Status.CONVERGED
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -32,9 +35,10 @@ def solved_below(minimum):
     return minimum + 1e-5 * abs(minimum) + 1e-13
 
 
+@functools.cache
 def table1():
     return [
-        Case(f"{p.name} {len(p.x0)}", p.fun, p.x0, solved_below(p.grnm_minimum), p.simplex)
+        Case(f"{p.name}, n = {len(p.x0)}", p.fun, p.x0, solved_below(p.grnm_minimum), p.simplex)
         for p in grnm.problems.table1()
     ]
 
@@ -64,40 +68,42 @@ def perturbed(cases, count, seed=0):
 Result = collections.namedtuple("Result", "x fun nfev status stats")
 
 
-def run(method, cases, until_solved=False):
-    """A `Result` per case. Cases of one dimension share a compilation."""
-    groups = collections.defaultdict(list)
-    for case in cases:
-        groups[case.x0.size, case.simplex is None].append(case)
+class Solver:
+    """Runs any method on any case whose objective is among those of `cases`.
 
-    def run_group(group):
-        functions = tuple(dict.fromkeys(case.fun for case in group))
-        columns = [
-            (functions.index(c.fun), c.x0, c.simplex, c.solved_below if until_solved else -np.inf)
-            for c in group
-        ]
-        batch = jax.tree.map(lambda *leaves: np.array(leaves), *columns)
-        results = jax.device_get(_solver(functions)(method, *batch))
-        return {case: jax.tree.map(lambda a, k=k: a[k], results) for k, case in enumerate(group)}
+    Which objective to use is data, so a method compiles once for each dimension.
+    """
 
-    with ThreadPoolExecutor(2) as pool:
-        results = collections.ChainMap(*pool.map(run_group, groups.values()))
-    return [results[case] for case in cases]
+    def __init__(self, cases):
+        self._functions = collections.defaultdict(list)
+        for fun, n in dict.fromkeys((case.fun, case.x0.size) for case in cases):
+            self._functions[n].append(fun)
+        self._solve = eqx.filter_jit(lambda *inputs: self._trace(*inputs))
 
+    def __call__(self, method, cases, until_solved=False):
+        """A `Result` per case."""
+        groups = collections.defaultdict(list)
+        for case in cases:
+            groups[case.x0.size].append(case)
 
-@functools.cache
-def _solver(functions):
-    def solve(method, which, x0, simplex, target):
+        def solve(case):
+            which = np.int32(self._functions[case.x0.size].index(case.fun))
+            target = np.float64(case.solved_below if until_solved else -np.inf)
+            return jax.device_get(self._solve(method, which, case.x0, case.simplex, target))
+
+        with ThreadPoolExecutor(2) as pool:
+            parts = pool.map(lambda group: {case: solve(case) for case in group}, groups.values())
+            results = collections.ChainMap(*parts)
+        return [results[case] for case in cases]
+
+    def _trace(self, method, which, x0, simplex, target):
         def fun(x):
             # Reaching the target ends the run at that very evaluation, whatever its own rule.
-            value = jax.lax.switch(which, functions, x)
+            value = jax.lax.switch(which, self._functions[x.size], x)
             return jnp.where(value <= target, -jnp.inf, value), value
 
-        options = dict(method=method, simplex=simplex, max_evals=BUDGET, schedule="serial")
-        sol = grnm.minimize(fun, x0, has_aux=True, **options)
+        sol = grnm.minimize(fun, x0, has_aux=True, method=method, simplex=simplex, max_evals=BUDGET)
         return Result(sol.x, sol.aux, sol.nfev, sol.status, sol.stats)
-
-    return eqx.filter_jit(jax.vmap(solve, (None, 0, 0, 0, 0)))
 
 
 def solved(cases, results):
@@ -137,3 +143,14 @@ def false_successes(cases, results):
         if polished < result.fun - 1e-5 * abs(result.fun) - 1e-10:
             found.append((case.name, float(result.fun), float(polished)))
     return found
+
+
+def perturbed_starts(name, solver, method):
+    """A table of how runs end from 20 perturbed starts of each Table 1 problem."""
+    cases = perturbed(table1(), 20)
+    results = solver(method, cases)
+    unfinished = [c.name for c, r in zip(cases, results, strict=True) if r.status != _DONE]
+    counts = collections.Counter(unfinished).items()
+    row = [len(cases), len(cases) - len(unfinished), len(false_successes(cases, results))]
+    row.append("; ".join(f"{problem} ({count})" for problem, count in counts) or "none")
+    return Table(name, ["Runs", "Converged", "False successes", "Reported failures"], [row])

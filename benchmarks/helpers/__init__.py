@@ -1,0 +1,1 @@
+"""What the benchmark scripts share: problems, peers, timing, tables and the runner."""

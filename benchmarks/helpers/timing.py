@@ -1,0 +1,27 @@
+"""Timing on a machine that other work may share."""
+
+import time
+
+import jax
+
+
+def timed(function, *args):
+    start = time.perf_counter()
+    result = jax.block_until_ready(function(*args))
+    return time.perf_counter() - start, result
+
+
+def race(contenders, seconds=6.0, rounds=15):
+    """Each contender's best time and its result, after a warm-up.
+
+    They take turns, so that a busy spell of the machine hits them all. Each gets up to `rounds`
+    turns, or as many as fit in `seconds`.
+    """
+    results = {name: timed(function)[1] for name, function in contenders.items()}
+    times = {name: [] for name in contenders}
+    for _ in range(rounds):
+        for name, function in contenders.items():
+            if sum(times[name]) < seconds:
+                time.sleep(0.05)  # Lets the previous contender's threads stop spinning.
+                times[name].append(timed(function)[0])
+    return {name: (min(times[name]), results[name]) for name in contenders}
