@@ -26,6 +26,8 @@ class Status(IntEnum):
     """The callback asked to stop."""
     STAGNATED = 9
     """The method can make no more progress, at a point that may be no minimum."""
+    NOISE_LIMIT = 10
+    """The objective is noisy, and the noise hides any further progress. `x` is an estimate."""
 
 
 MESSAGES = {
@@ -52,9 +54,21 @@ MESSAGES = {
     ),
     Status.CALLBACK: "Stopped by the callback. Continue with resume(fun, sol.state).",
     Status.STAGNATED: (
-        "The method stagnated at a point that may be no minimum. Restart from sol.x, or use GRNM()."
+        "The method stagnated at a point that may be no minimum. Restart from sol.x or elsewhere,"
+        " with GRNM() if this was another method. Constraints that amount to equalities leave no"
+        " room to search: use them to eliminate parameters."
+    ),
+    Status.NOISE_LIMIT: (
+        "Noise hides any further progress. To get closer, average more within the objective."
     ),
 }
+
+
+def with_noise(message: str, noise: float) -> str:
+    """Add the noise level to the message of a run that has measured one."""
+    if noise == 0:
+        return message
+    return f"{message} The noise has a standard deviation of about {noise:.2g}."
 
 
 class Step(IntEnum):
@@ -77,3 +91,5 @@ class Step(IntEnum):
     """Built a fresh simplex at the best point."""
     MODEL = 10
     """Tried a point proposed by a quadratic model."""
+    CLOUD = 11
+    """Tried a cloud of points or, under noise, evaluated the cloud's centre many times."""

@@ -8,8 +8,8 @@ import jax
 from jax.core import eval_jaxpr
 from jax.extend.core import Jaxpr
 
-from ._trees import vary, varying_axes
-from ._types import Vector
+from ._trees import replace, vary, varying_axes
+from ._types import Count, Seed, Vector
 
 
 class Traced(eqx.Module):
@@ -18,15 +18,33 @@ class Traced(eqx.Module):
     data: tuple[Any, ...]
     jaxpr: Jaxpr = eqx.field(static=True)
     output: Any = eqx.field(static=True)
+    seed: Seed | None = None
+    """For a function that draws random numbers."""
 
     def __call__(self, x: Vector) -> Any:
-        return self.output.unflatten(eval_jaxpr(self.jaxpr, self.data, x))
+        inputs = (x,) if self.seed is None else (self.seed, x)
+        return self.output.unflatten(eval_jaxpr(self.jaxpr, self.data, *inputs))
+
+    def at_call(self, count: Count) -> "Traced":
+        """The function with the random numbers of its evaluation number `count`."""
+        return self if self.seed is None else replace(self, seed=folded(self.seed, count))
 
 
-def trace(function: Callable[[Vector], Any], like: Vector) -> Traced:
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(like)
+def as_key(seed: Seed) -> jax.Array:
+    return jax.random.wrap_key_data(seed, impl="threefry2x32")
+
+
+def folded(seed: Seed, number: jax.Array) -> Seed:
+    return jax.random.key_data(jax.random.fold_in(as_key(seed), number))
+
+
+def trace(
+    function: Callable[[Seed | None, Vector], Any], seed: Seed | None, like: Vector
+) -> Traced:
+    seed = vary(seed, varying_axes(like))
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(seed, like)
     data = tuple(jax.numpy.asarray(constant) for constant in closed.consts)
     if not varying_axes(data) <= varying_axes(like):
         # Under `shard_map`, data that differs by device makes the trial points differ too.
-        return trace(function, vary(like, varying_axes(data)))
-    return Traced(data, closed.jaxpr, jax.tree.structure(shapes))
+        return trace(function, seed, vary(like, varying_axes(data)))
+    return Traced(data, closed.jaxpr, jax.tree.structure(shapes), seed)

@@ -3,7 +3,7 @@
 from typing import Any, TypeAlias
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 Scalar: TypeAlias = Float[Array, ""]
 Flag: TypeAlias = Bool[Array, ""]
@@ -12,6 +12,9 @@ Vector: TypeAlias = Float[Array, " n"]
 Vertices: TypeAlias = Float[Array, "m n"]
 Values: TypeAlias = Float[Array, " m"]
 Basis: TypeAlias = Float[Array, "n n"]
+
+# The data of a random key, which unlike the key can be stored.
+Seed: TypeAlias = UInt32[Array, "2"]
 
 # A user's number: a Python or NumPy value, or a tracer.
 Number: TypeAlias = float | np.ndarray | Array

@@ -29,7 +29,11 @@ def pytest_configure(config):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
-@pytest.fixture(params=[np.float64, np.float32], ids=["float64", "float32"])
+# Most other tests are in float64 already.
+@pytest.fixture(
+    params=[pytest.param(np.float64, marks=pytest.mark.slow), np.float32],
+    ids=["float64", "float32"],
+)
 def dtype(request):
     with jax.enable_x64(request.param is np.float64):
         yield request.param

@@ -13,6 +13,7 @@ import pytest
 import grnm_jax as grnm
 from grnm_jax import stop
 from grnm_jax._files import archive, names
+from grnm_jax._methods.grnm.searches.cloud import CloudSteps
 from grnm_jax._methods.grnm.searches.model import ModelSteps
 
 from . import stored_runs as stored
@@ -20,6 +21,7 @@ from .helpers import FIXTURES, contents
 from .searches import Compass
 
 VERSIONS = sorted(int(folder.name.split("_")[1]) for folder in FIXTURES.glob("format_*"))
+SEARCHES = {1: [ModelSteps], 2: [ModelSteps, CloudSteps]}
 
 
 def expected(version, name):
@@ -61,8 +63,8 @@ def test_every_methods_states_open_whole(name, version):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", stored.METHODS)
 def test_every_methods_states_go_on_where_they_stopped(name, searches):
-    searches(ModelSteps)  # Later searches may take other steps.
     for version in VERSIONS:
+        searches(*SEARCHES[version])  # Later searches may take other steps.
         state = load(version, name, lambda: grnm.init(stored.START, method=stored.METHODS[name]))
         state, points = stored.drive(state.extend(10_000), stored.NEXT_POINTS)
         np.testing.assert_allclose(points, expected(version, name)["next"], rtol=1e-9)
@@ -99,7 +101,7 @@ def test_a_state_with_constraints_continues_with_its_own_data(version):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["default", "model"])
 def test_a_search_that_a_file_lacks_starts_fresh(name, searches):
-    searches(ModelSteps, Compass)
+    searches(ModelSteps, CloudSteps, Compass)
     for version in VERSIONS:
         state = load(version, name, lambda: grnm.init(stored.START, method=stored.METHODS[name]))
         assert_whole(grnm.solution(state), version, name)
@@ -112,7 +114,7 @@ def test_a_search_that_a_file_lacks_starts_fresh(name, searches):
 
 @pytest.mark.slow
 def test_checkpoints_keep_their_chunks_after_the_defaults_steps_change(tmp_path, searches):
-    searches(ModelSteps, Compass)
+    searches(ModelSteps, CloudSteps, Compass)
     for version in VERSIONS:
         folder = shutil.copytree(FIXTURES / f"format_{version}", tmp_path / str(version))
         before = {name: contents(folder / name) for name in ("full_sweep", "model_sweep")}
@@ -135,6 +137,7 @@ def rewrite(path, kind, change):
     archive.write_archive(path, kind, own, arrays)
 
 
+@pytest.mark.slow
 def test_a_chunk_that_lacks_a_later_count_is_kept(tmp_path):
     folder = shutil.copytree(FIXTURES / "checkpoint_v1", tmp_path / "checkpoint")
     chunk = folder / "chunk-0000000000.npz"

@@ -1,11 +1,11 @@
 """What model steps save, and that they cost plain GRNM nothing."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import grnm_jax as grnm
+from grnm_jax._files import names
 from grnm_jax.problems import rosenbrock
 
 from .helpers import assert_same_runs, uniform_starts
@@ -44,5 +44,6 @@ def test_it_steps_aside_above_fifty_parameters():
 
 
 def test_plain_grnm_carries_no_model():
-    plain, model = (jax.tree.leaves(grnm.init([1, 2], method=m)) for m in (grnm.GRNM(), MODEL))
-    assert max(leaf.size for leaf in plain) < 12 < max(leaf.size for leaf in model)
+    plain, model = (names.state_arrays(grnm.init([1, 2], method=m)) for m in (grnm.GRNM(), MODEL))
+    assert not any(name.startswith("search.model.") for name in plain)
+    assert model["search.model.archive.points"].shape == (14, 2)

@@ -22,7 +22,7 @@ class Scripted(AbstractSearch):
     turns: jax.Array
     seen: jax.Array
 
-    name, step = "scripted", Step.MODEL
+    name = "scripted"
     stored = {"turns": "turns", "seen": "seen"}  # noqa: RUF012
     POINTS = np.array([[0.123456, 7.0], [np.nan, 0.654321], [-0.3, 0.3]])
 
@@ -45,7 +45,7 @@ class Scripted(AbstractSearch):
         action = jnp.array([PROPOSE, HAND_BACK, REST])[view.previous]
         seen = jnp.where(view.previous == PROPOSE, jnp.c_[view.points, view.values], self.seen)
         search = type(self)(self.turns + (action == REST), seen)
-        return search, Move(action, jnp.asarray(self.POINTS), 0.5 * jnp.eye(2), size=2)
+        return search, Move(action, Step.MODEL, jnp.asarray(self.POINTS), 0.5 * jnp.eye(2), size=2)
 
 
 class LastChance(Scripted):

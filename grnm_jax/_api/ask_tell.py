@@ -26,7 +26,7 @@ def init(x0: PyTree, *, method: Method = DEFAULT_METHOD, args: Any = (), **optio
         method: As in `minimize`.
         args: Further arguments of `constraints`.
         **options: `lower`, `upper`, `constraints`, `step`, `simplex`, `stop`, `max_evals` and
-            `history`, as in `minimize`.
+            `history`, as in `minimize`. Also `key`, which only `resume` would use.
 
     Example:
         >>> import grnm_jax as grnm

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from jaxtyping import ArrayLike, PyTree
+from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from .._geometry.rule import Rule
 from .._inputs.options import DEFAULT_METHOD
@@ -32,6 +32,7 @@ def minimize(
     history: int = 0,
     callback: Callable[[Iteration], Any] | None = None,
     schedule: Schedule = "auto",
+    key: PRNGKeyArray | None = None,
 ) -> Solution:
     """Minimise a function without its gradient.
 
@@ -60,6 +61,8 @@ def minimize(
             True. In a batch it sees the iterations of all runs.
         schedule: How a batch runs: "serial", "lockstep", or "auto" to choose from the platform
             and the objective.
+        key: For a random objective. It is then called as `fun(x, *args, key=subkey)`, with a
+            fresh subkey each time. The subkeys depend on `key`, `x0` and `args` alone.
 
     Example:
         >>> import grnm_jax as grnm
@@ -83,6 +86,7 @@ def minimize(
         history=history,
         callback=callback,
         schedule=schedule,
+        key=key,
     )
 
 

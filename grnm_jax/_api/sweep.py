@@ -37,8 +37,9 @@ def sweep(
         x0_axis: The batch axis of `x0`, or None.
         args_axes: The batch axis of each of `args`, or None for one that is shared, as in
             `vmap`'s `in_axes`. By default all are shared.
-        option_axes: The batch axis of any of `lower`, `upper`, `step`, `simplex` and `max_evals`
-            that differs by run, as in `{"upper": 0}`.
+        option_axes: The batch axis of any of `lower`, `upper`, `step`, `simplex`, `max_evals` and
+            `key` that differs by run, as in `{"upper": 0}`. A shared `key` gives each run a
+            stream of its own.
         chunk_size: The most runs in a chunk: the unit of memory, progress and checkpoints.
         devices: The devices to use. Default: all of this host's.
         progress: Whether to show a bar. Default: after two seconds, in a terminal or notebook.

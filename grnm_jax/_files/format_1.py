@@ -21,7 +21,7 @@ _PREFIXES = {
     "._run.tally.aux": "aux",
     "._run.memory.survey.ranking.stored": "memory.survey.vertices",
     "._run.memory.survey.ranking.": "memory.survey.",
-    "._run.memory.survey.thin": "memory.restarts.thin",
+    "._run.memory.survey.thin": "memory.thin",
     "._run.memory.survey.restarted_at": "memory.restarts.latest",
     "._run.memory.survey.attempts": "memory.restarts.attempts",
     "._run.memory[1].stage": "search.model.action",
@@ -37,12 +37,21 @@ def migrate(
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     arrays = {_renamed(name): array for name, array in arrays.items()}
     summary = re.sub(r"^WithModelSteps\((.*?)\) with ", r"\1 with ", header["kinds"])
+    arrays["tally.noise"] = np.zeros_like(arrays["tally.fun"])
+    arrays["tally.is_estimate"] = np.zeros_like(arrays["waiting"])
+    arrays |= {f"latest_{name}": array for name, array in arrays.items() if name.startswith("aux")}
+    if "memory.thin" in arrays:  # A survey fills these in before they are read.
+        arrays["memory.roughness"] = np.zeros_like(arrays["memory.stage"])
+        for name in ("memory.plateau", "memory.survey.one_sided"):
+            arrays[name] = np.zeros_like(arrays["memory.survey.unnoticed"])
+        arrays["memory.steepness"] = np.zeros_like(arrays["step"])
     if "search.model.action" in arrays:
         # A model step under way becomes a block of one point.
         arrays["block.points"] = arrays.pop("search.model.memory.point")[..., None, :]
         arrays["block.size"] = np.asarray(arrays["search.model.action"] == _PROPOSED, np.int32)
         arrays["block.values"] = np.zeros_like(arrays["tally.fun"])[..., None]
         arrays["block.told"] = np.zeros_like(arrays["block.size"])
+        arrays["block.evaluations"] = arrays["tally.nfev"]
         arrays["search.model.wait"] = arrays["walk.leash"]
     return {"summary": summary, "needs_like": "has format 1, which lacks the start's form"}, arrays
 

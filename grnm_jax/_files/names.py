@@ -27,6 +27,7 @@ _SETUP = {
     "upper": "region.upper",
     "step": "region.step",
     "max_evals": "max_evals",
+    "seed": "seed",
 }
 _RUN = {
     "status": "status",
@@ -50,7 +51,10 @@ _RUN = {
     "tally.nit": "tally.nit",
     "tally.improved_at": "tally.improved_at",
     "tally.steps": "tally.steps",
+    "tally.noise": "tally.noise",
+    "tally.is_estimate": "tally.is_estimate",
     "aux": "tally.aux",
+    "latest_aux": "tally.latest_aux",
 }
 _GRNM = {
     "stage": "stage",
@@ -67,12 +71,16 @@ _GRNM = {
 }
 _SAFEGUARDS = {
     "survey.unnoticed": "survey.unnoticed",
+    "survey.one_sided": "survey.one_sided",
     "survey.vertices": "survey.ranking.stored",
     "survey.order": "survey.ranking.order",
     "survey.values": "survey.ranking.values",
     "survey.verdict": "survey.verdict",
     "survey.start": "survey.start",
-    "restarts.thin": "restarts.thin",
+    "thin": "thin",
+    "roughness": "findings.roughness",
+    "plateau": "findings.plateau",
+    "steepness": "findings.steepness",
     "restarts.latest": "restarts.latest",
     "restarts.attempts": "restarts.attempts",
 }
@@ -81,7 +89,9 @@ _BLOCK = {
     "size": "memory.block.size",
     "values": "walk.log.values",
     "told": "walk.log.told",
+    "evaluations": "walk.log.evaluations",
 }
+_SOLUTION = {"._noise": "noise"}  # The one table from path to name.
 _SEAT = {"action": "action", "wait": "wait"}
 _ARCHIVE = {"points": "points", "values": "values", "count": "count"}
 _MEMORIES: dict[type, dict[str, str]] = {
@@ -147,8 +157,9 @@ def search_arrays(state: State) -> list[dict[str, Any]]:
 
 
 def solution_arrays(solution: Solution) -> dict[str, Any]:
-    """The arrays of a `Solution` without a state. Their paths are public, and so are fixed."""
-    return {name: leaf for name, leaf in _by_path(solution, "").items() if eqx.is_array(leaf)}
+    """The arrays of a `Solution` without a state, in order. Public paths are fixed already."""
+    named = _by_path(solution, "")
+    return {_SOLUTION.get(path, path): leaf for path, leaf in named.items() if eqx.is_array(leaf)}
 
 
 def _seats(state: State) -> tuple[Any, ...]:

@@ -57,7 +57,7 @@ def read_state(path: Path, like: State | None) -> State:
         advice = "Build `like` with the same `x0`, options and `jax_enable_x64` as the saved run."
         if like is None:
             advice = "It may be from a later one: upgrade grnm_jax."
-        elif "`aux" in str(misfit):
+        elif "aux" in str(misfit):
             advice = "For a run with aux, use `like=tell(init(...), 0.0, example_aux)`."
         raise ValueError(f"Cannot load {path}. {misfit} {advice}") from None
 
@@ -95,7 +95,7 @@ def _build(header: dict[str, Any], saved: dict[str, np.ndarray]) -> State:
         zeros = {name: jnp.zeros(array.shape[axes:], array.dtype) for name, array in saved.items()}
         method, rule = (build_settings(header[key], zeros, key) for key in ("method", "rule"))
         region = Region(zeros.get("lower"), zeros.get("upper"), None, zeros["step"])
-        setup = Setup(method, region, rule, zeros["max_evals"])
+        setup = Setup(method, region, rule, zeros["max_evals"], zeros.get("seed"))
         run = machine.start(setup, zeros["simplex.vertices"], jnp.asarray(True), rows)
         layout, _ = read_start(build_tree(header["start"]))
         return with_aux(State(layout, setup, run), build_tree(header["aux"]))
@@ -127,6 +127,8 @@ def _fill(form: State, saved: dict[str, np.ndarray], reader: str) -> State:
     if fresh:
         started = names.state_arrays(_started_again(assemble()))
         arrays |= {name: started[name] for name in fresh}
+        # Or the classic steps might never pause for it.
+        arrays["walk.leash"] = jnp.minimum(arrays["walk.leash"], started["walk.leash"])
     return assemble()
 
 

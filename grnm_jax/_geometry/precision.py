@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from .._types import Vector
+from .._types import Scalar, Vector
 
 # The default first step is this share of each parameter, so a step in turn implies a size.
 FIRST_STEP = 0.05
@@ -14,6 +14,11 @@ STEPS_PER_SIZE = 1 / FIRST_STEP
 def default_accuracy(dtype: Any) -> float:
     """The relative accuracy that the default stopping rule asks of each parameter."""
     return max(1e-8, 100 * float(jnp.finfo(dtype).eps))
+
+
+def rounding(value: Scalar) -> Scalar:
+    """The error to expect in an objective's value, if it involves no cancellation."""
+    return 8 * jnp.finfo(value.dtype).eps * jnp.abs(value)
 
 
 def resolution(x: Vector, step: Vector) -> Vector:

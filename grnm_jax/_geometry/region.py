@@ -31,6 +31,16 @@ class Region(eqx.Module):
             x = jnp.where(x > upper, upper, x)
         return x
 
+    @property
+    def widths(self) -> Vector:
+        far = jnp.full_like(self.step, jnp.inf)
+        return self.clip(far) - self.clip(-far)
+
+    def mirror(self, x: Float[Array, "... n"]) -> Float[Array, "... n"]:
+        """Reflect in the bounds. Unlike clipping, that leaves no flat ground outside them."""
+        inside = self.clip(x)
+        return self.clip(inside + (inside - x)) if self.is_bounded else x
+
     def is_feasible(self, x: Vector) -> Flag:
         return jnp.asarray(True) if self.constraints is None else jnp.all(self.constraints(x) >= 0)
 

@@ -65,7 +65,7 @@ class Layout(eqx.Module):
         flat = []
         for given, shape, dtype in zip(parts, self.shapes, self.dtypes, strict=True):
             part: Any = missing if given is None else given
-            if not _is_number(part):
+            if not is_number(part):
                 raise TypeError(f"`{name}` must hold real numbers, got {part!r}.")
             try:
                 with np.errstate(over="ignore"):
@@ -130,7 +130,7 @@ def flat_rows(points: PyTree, rows: int) -> np.ndarray:
 def _parameter_mask(x0: PyTree) -> PyTree:
     def mask(node: Any) -> PyTree:
         if not isinstance(node, eqx.Module):
-            return _is_number(node)
+            return is_number(node)
         # A model's plain numbers are settings, such as sizes and rates, unless it has no weights.
         if any(map(eqx.is_inexact_array, jax.tree.leaves(node))):
             return jax.tree.map(eqx.is_inexact_array, node)
@@ -153,7 +153,7 @@ def _dtypes(leaves: list[Any]) -> tuple[np.dtype, ...]:
     return tuple(common if dtype is None else dtype for dtype in own)
 
 
-def _is_number(leaf: Any) -> bool:
+def is_number(leaf: Any) -> bool:
     if eqx.is_array(leaf):
         return any(jax.numpy.issubdtype(leaf.dtype, kind) for kind in (np.floating, np.integer))
     return isinstance(leaf, int | float) and not isinstance(leaf, bool)
@@ -161,7 +161,7 @@ def _is_number(leaf: Any) -> bool:
 
 def _is_array_as_list(node: Any) -> bool:
     return isinstance(node, list) and all(
-        _is_array_as_list(item) or (_is_number(item) and np.ndim(item) == 0) for item in node
+        _is_array_as_list(item) or (is_number(item) and np.ndim(item) == 0) for item in node
     )
 
 

@@ -17,7 +17,7 @@ from .._methods.grnm import GRNM
 from .._schedules.choice import Schedule
 from .._trees import replace
 from .._types import Vector, Vertices
-from .functions import read_function
+from .functions import read_function, read_key
 from .layout import Layout, read_start
 
 DEFAULT_METHOD = GRNM()
@@ -37,6 +37,7 @@ class Request(eqx.Module):
     simplex: Vertices | None
     rule: Rule
     max_evals: Any
+    key: Any
     valid: Any
     constraints: Callable[..., Any] | None
     history: int = eqx.field(static=True)
@@ -54,6 +55,7 @@ def read_options(
     stop: Rule | None = None,
     max_evals: Any = None,
     history: int = 0,
+    key: Any = None,
     **unknown: Any,
 ) -> Request:
     if unknown:
@@ -78,6 +80,7 @@ def read_options(
         simplex=None if simplex is None else _read_simplex(simplex, layout, method),
         rule=_as_arrays(rule._flattened(layout.flatten), dtype),
         max_evals=max_evals,
+        key=None if key is None else read_key(key),
         valid=None,
         constraints=constraints and read_function(constraints, "constraints"),
         history=int(history),

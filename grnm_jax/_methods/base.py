@@ -24,10 +24,24 @@ M = TypeVar("M", bound=Settings)
 DEFAULT_RULE = Tolerance()
 
 
+class Estimate(NamedTuple):
+    """The mean and deviation of many evaluations at the latest point, which becomes the result."""
+
+    fun: Scalar
+    """NaN to report the noise alone."""
+    noise: Scalar
+    """Zero if there is no estimate."""
+
+    @staticmethod
+    def none(dtype: Any) -> "Estimate":
+        return Estimate(jnp.zeros((), dtype), jnp.zeros((), dtype))
+
+
 class Plan(NamedTuple):
     walk: Walk
     memory: Any
     status: Count | Status = Status.RUNNING
+    estimate: Estimate | None = None
 
 
 class Method(Settings, Generic[Memory]):

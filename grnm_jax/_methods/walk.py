@@ -49,7 +49,7 @@ class Walk(eqx.Module):
     leash: Count
     """How many more iterations may end before the method plans again."""
     victim: Count
-    """The vertex that a probe replaces, if it is better than that vertex."""
+    """The vertex that a probe replaces, if it is better than that vertex. -1 is none."""
     log: Any = None
     """What a method records of each evaluation, if anything."""
 

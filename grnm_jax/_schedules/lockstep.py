@@ -115,7 +115,8 @@ def _tick_until_idle(pool: Job, axes: Job, hardware: Hardware) -> Run:
 
     def evaluate(job: Job) -> Any:
         # An idle slot repeats its best point, which is known to be allowed.
-        return job.objective(jnp.where(_active(job.run), job.run.walk.trial, job.run.tally.x))
+        point = jnp.where(_active(job.run), job.run.walk.trial, job.run.tally.x)
+        return job.objective.at_call(job.run.tally.nfev)(point)
 
     def tell(setup: Setup, run: Run, result: Any) -> Any:
         return update_if(_active(run), lambda: _hot(machine.tell(setup, run, *result)), _hot(run))

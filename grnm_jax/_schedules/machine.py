@@ -17,10 +17,10 @@ from .._codes import Status, Step
 from .._geometry.region import Region
 from .._geometry.rule import Progress, Rule
 from .._geometry.vertices import row, with_row
-from .._methods.base import Method, Plan
+from .._methods.base import Estimate, Method
 from .._methods.walk import PLAN, Walk, is_classic
 from .._trees import conform, first_match, replace, select, update_if
-from .._types import Count, Flag, Scalar, Vector, Vertices
+from .._types import Count, Flag, Scalar, Seed, Vector, Vertices
 from .history import History, empty_history, record
 
 # How many simplices' worth of evaluations may go by without a finite value.
@@ -34,6 +34,8 @@ class Setup(eqx.Module):
     region: Region
     rule: Rule
     max_evals: Count
+    seed: Seed | None
+    """Of the random numbers that the objective draws."""
     observer: Callable[[Progress, Any], bool] | None = eqx.field(static=True, default=None)
 
 
@@ -43,6 +45,11 @@ class Tally(eqx.Module):
     x: Vector
     fun: Scalar
     aux: PyTree
+    latest_aux: PyTree
+    noise: Scalar
+    """The deviation of the objective's noise, or zero while none has shown."""
+    is_estimate: Flag
+    """Whether `x`, `fun` and `aux` are a method's estimate, and not the best draw."""
     first_worst: Scalar
     nfev: Count
     classic_evals: Count
@@ -70,11 +77,21 @@ class Run(eqx.Module):
 def start(setup: Setup, simplex: Vertices, valid: Flag, history: int) -> Run:
     walk, memory = setup.method._start(simplex, setup.region)
     zero = jnp.int32(0)
-    steps = jnp.zeros(len(Step), jnp.int32)
     return Run(
         walk=walk,
         tally=Tally(
-            walk.trial, walk.last_value, None, -walk.last_value, zero, zero, zero, zero, steps
+            x=walk.trial,
+            fun=walk.last_value,
+            aux=None,
+            latest_aux=None,
+            noise=jnp.zeros_like(walk.last_value),
+            is_estimate=jnp.asarray(False),
+            first_worst=-walk.last_value,
+            nfev=zero,
+            classic_evals=zero,
+            nit=zero,
+            improved_at=zero,
+            steps=jnp.zeros(len(Step), jnp.int32),
         ),
         waiting=jnp.asarray(False),
         memory=memory,
@@ -88,14 +105,17 @@ def tell(setup: Setup, run: Run, value: Scalar, aux: PyTree) -> Run:
     value = jnp.where(jnp.isnan(value), jnp.inf, value)
     walk = setup.method._tell(run.walk, run.memory, setup.region, value)
     old = run.tally
-    improved = (value < old.fun) | (old.nfev == 0)
-    x, fun, aux = select(improved, (run.walk.trial, value, aux), (old.x, old.fun, old.aux))
+    improved = ((value < old.fun) & ~old.is_estimate) | (old.nfev == 0)
+    x, fun, best_aux = select(improved, (run.walk.trial, value, aux), (old.x, old.fun, old.aux))
     sets_scale = (old.nit == 0) & (value > old.first_worst) & (value < jnp.inf)
     ended = walk.ended.astype(jnp.int32)
     tally = Tally(
         x=x,
         fun=fun,
-        aux=aux,
+        aux=best_aux,
+        latest_aux=aux,
+        noise=old.noise,
+        is_estimate=old.is_estimate,
         first_worst=jnp.where(sets_scale, value, old.first_worst),
         nfev=old.nfev + 1,
         classic_evals=old.classic_evals + is_classic(run.walk).astype(jnp.int32),
@@ -124,25 +144,27 @@ def attend(setup: Setup, run: Run) -> Run:
     met = ended & setup.rule._holds(seen, verified=False)
     small = ended & setup.rule._holds(seen, verified=True) & ~met
 
-    plan = update_if(
-        run.waiting & (small | (walk.move == PLAN)) & ~met,
-        lambda: setup.method._plan(walk, run.memory, setup.region, small),
-        conform(Plan(walk, run.memory), Plan(walk, run.memory, run.status)),
-    )
-    finished = plan.status != int(Status.RUNNING)
-    planned = replace(run, walk=plan.walk, memory=plan.memory, history=history)
+    run = replace(run, history=None)  # Kept out of the branches, which would copy it.
+
+    def make_plan() -> Run:
+        plan = setup.method._plan(walk, run.memory, setup.region, small)
+        tally = run.tally if plan.estimate is None else _estimated(run, plan.estimate)
+        return replace(run, walk=plan.walk, memory=plan.memory, status=plan.status, tally=tally)
+
+    planned = update_if(run.waiting & (small | (walk.move == PLAN)) & ~met, make_plan, run)
+    finished = ~planned.running
     gave_up = finished | met | (seen.nfev >= _PATIENCE * len(walk.values))
     status = first_match(
         (~run.waiting, run.status),
         ((seen.fun == jnp.inf) & gave_up, Status.NO_FINITE_VALUE),
         ((seen.fun == -jnp.inf) | (_diverged(planned) & ~met), Status.UNBOUNDED),
         (met, Status.RULE_MET),
-        (finished, plan.status),
+        (finished, planned.status),
         (interrupted, Status.CALLBACK),
         (seen.nfev >= setup.max_evals, Status.MAX_EVALS),
         default=Status.RUNNING,
     )
-    return conform(replace(planned, status=status, waiting=False), run)
+    return replace(conform(replace(planned, status=status, waiting=False), run), history=history)
 
 
 def step(setup: Setup, run: Run, value: Scalar, aux: PyTree) -> Run:
@@ -164,6 +186,15 @@ def progress(setup: Setup, run: Run) -> Progress:
         first_worst=tally.first_worst,
         step=setup.region.step,
     )
+
+
+def _estimated(run: Run, estimate: Estimate) -> Tally:
+    """A mean replaces the luckiest draw, unless the noise is so wild that it has no variance."""
+    old, usable = run.tally, jnp.isfinite(estimate.fun + estimate.noise**2)
+    mean = dict(x=run.walk.last_point, fun=estimate.fun, aux=old.latest_aux, improved_at=old.nit)
+    noted = replace(old, noise=estimate.noise)
+    new = select(usable, replace(noted, is_estimate=True, **mean), noted)
+    return select(estimate.noise > 0, new, old)
 
 
 def _diverged(run: Run) -> Flag:

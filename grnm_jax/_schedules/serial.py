@@ -21,7 +21,8 @@ def _finish(job: Job) -> Run:
     objective, setup, first = job
 
     def evaluate(run: Run) -> Run:
-        return conform(machine.tell(setup, run, *objective(run.walk.trial)), run)
+        result = objective.at_call(run.tally.nfev)(run.walk.trial)
+        return conform(machine.tell(setup, run, *result), run)
 
     def stretch(run: Run) -> Run:
         # The hot loop holds no planning code, and leaves the method's memory untouched.

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._checks import is_traced
-from .._codes import MESSAGES, Status, Step
+from .._codes import MESSAGES, Status, Step, with_noise
 from .._schedules.history import History
 from .._schedules.machine import progress
 from .._trees import replace
@@ -40,15 +40,17 @@ class Stats(eqx.Module):
     """Reshapes caused by a flat simplex: the paper's N_s."""
     refinements: Int[Array, "..."]
     """Refinements of the grid."""
+    cloud_steps: Int[Array, "..."] | int = 0
+    """Iterations of the kind `Step.CLOUD`."""
 
 
 class Solution(eqx.Module):
     """The result of a run. For a batch, every array has the batch's leading axes."""
 
     x: PyTree
-    """The best point evaluated, shaped like `x0`."""
+    """The best point evaluated, shaped like `x0`. Once `GRNM()` has met noise, its estimate."""
     fun: Float[Array, "..."]
-    """Its value; inf if no value was finite."""
+    """Its value; inf if no value was finite. For an estimate, the mean of fresh evaluations."""
     success: Bool[Array, "..."]
     """Whether `status` is `CONVERGED` or `RULE_MET`."""
     status: Int[Array, "..."]
@@ -71,13 +73,18 @@ class Solution(eqx.Module):
     """The first iterations, with `history`."""
     state: State | None
     """For `resume` and `save`. `sweep` and `multistart` leave it out."""
+    _noise: Float[Array, "..."] | float = 0.0
 
     @property
     def message(self) -> Any:
         """What `status` means and what to do about it. For a batch, an array of strings."""
         if is_traced(self.status):
             raise TypeError("`message` is not known under `jit` or `vmap`. Use `status` there.")
-        return np.array([MESSAGES[code] for code in Status], object)[np.asarray(self.status)]
+        messages = np.array([MESSAGES[code] for code in Status], object)[np.asarray(self.status)]
+        noise = np.asarray(self._noise)
+        if not noise.any():
+            return messages
+        return np.frompyfunc(with_noise, 2, 1)(messages, noise)
 
     def __repr__(self) -> str:
         if not eqx.is_array(self.status) or is_traced(self):
@@ -92,6 +99,8 @@ class Solution(eqx.Module):
                 lines.append(f"{count:,} {Status(int(code)).name}. {MESSAGES[code]}")
             if status.size:
                 lines += [f"fun: {_range(fun, '.6g')}", f"nfev: {_range(nfev, ',')}"]
+            if np.any(self._noise):
+                lines.append(f"deviation of the noise: {_range(np.asarray(self._noise), '.2g')}")
         return "\n  ".join([title, *lines])
 
 
@@ -139,6 +148,7 @@ def summarise(state: State) -> Solution:
         aux=tally.aux,
         history=None if history is None else replace(history, x=layout.parameters(history.x)),
         state=state,
+        _noise=tally.noise,
     )
 
 
@@ -157,6 +167,7 @@ def _stats(state: State) -> Stats:
         polls=steps[Step.POLL],
         restarts=steps[Step.RESTART],
         model_steps=steps[Step.MODEL],
+        cloud_steps=steps[Step.CLOUD],
         non_nm_evals=jnp.maximum(tally.nfev - tally.classic_evals - first_simplex, 0),
         **(own | state._setup.method._counts(state._run.memory)),
     )

@@ -86,7 +86,7 @@ def _finish(
 ) -> Solution:
     layout, setup, run = state._layout, state._setup, state._run
     like = vary(run.walk.trial, varying_axes(state))
-    objective = trace_objective(fun, args, layout, like, has_aux)
+    objective = trace_objective(fun, args, layout, setup.seed, like, has_aux)
     if has_aux and run.tally.aux is None:
         shapes = jax.eval_shape(lambda: objective(vary(like, varying_axes(objective)))[1])
         aux = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)

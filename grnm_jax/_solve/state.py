@@ -6,20 +6,21 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import ArrayLike, PyTree
 
-from .._checks import enforce, is_traced
+from .._checks import enforce, is_traced, namespace
 from .._codes import Status
 from .._geometry.region import Region
 from .._geometry.vertices import extent
 from .._inputs.functions import trace_constraints
-from .._inputs.layout import Layout
+from .._inputs.layout import Layout, is_number
 from .._inputs.options import Request, read_budget
 from .._schedules import machine
 from .._schedules.machine import Run, Setup
 from .._trees import first_match, replace
-from .._types import Flag
+from .._types import Flag, Seed
 
 
 class State(eqx.Module):
@@ -62,7 +63,8 @@ def per_run(function: Callable[..., Any], state: State) -> Callable[..., Any]:
 
 
 def with_aux(state: State, aux: PyTree) -> State:
-    return replace(state, _run=replace(state._run, tally=replace(state._run.tally, aux=aux)))
+    tally = replace(state._run.tally, aux=aux, latest_aux=aux)
+    return replace(state, _run=replace(state._run, tally=tally))
 
 
 def begin(request: Request, args: tuple[Any, ...]) -> State:
@@ -87,9 +89,21 @@ def begin(request: Request, args: tuple[Any, ...]) -> State:
     precision = jnp.finfo(x0.dtype)
     # Fractions of a step must not underflow.
     region = replace(region, step=jnp.maximum(region.step, precision.tiny / precision.eps**2))
-    setup = Setup(method, region, request.rule._started(simplex), request.max_evals)
+    seed = None if request.key is None else _own_seed(request.key, (x0, args))
+    setup = Setup(method, region, request.rule._started(simplex), request.max_evals, seed)
     valid = request.valid & region.is_feasible(x0)
     return State(layout, setup, machine.start(setup, simplex, valid, request.history))
+
+
+def _own_seed(key: jax.Array, inputs: PyTree) -> Seed:
+    """Mixed with the run's own numbers, so that runs under `vmap` may share one key."""
+    mixed = jnp.uint32(0)
+    for leaf in filter(is_number, jax.tree.leaves(inputs)):
+        numbers = namespace(leaf).asarray(leaf).astype(np.float32)
+        words = lax.bitcast_convert_type(lax.stop_gradient(numbers), jnp.uint32).ravel()
+        odd = np.uint32(0x9E3779B1) * (2 * jnp.arange(words.size, dtype=jnp.uint32) + 1)
+        mixed = 31 * mixed + jnp.sum(odd * (words ^ (words >> 15)), dtype=jnp.uint32)
+    return jax.random.bits(jax.random.fold_in(key, mixed), (2,), jnp.uint32)
 
 
 @eqx.filter_jit

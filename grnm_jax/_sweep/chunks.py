@@ -109,15 +109,11 @@ class ChunkSolver:
 
 def _with_array_options(work: Work, request: Request) -> Work:
     """Swap shared options for their checked arrays, so that new values do not recompile."""
-    call, mapped = work.whole, work.structure.unflatten(work.mapped)
+    flags = work.structure.unflatten(work.mapped).options
     checked = dict(method=request.method, stop=request.rule, max_evals=request.max_evals)
     checked |= {name: getattr(request, name) for name in ("lower", "upper", "step", "simplex")}
-    options, flags = dict(call.options), dict(mapped.options)
-    for name, value in checked.items():
-        if not any(jax.tree.leaves(flags.get(name))):
-            options[name], flags[name] = value, jax.tree.map(lambda _: False, value)
-    leaves, structure = jax.tree.flatten(call._replace(options=options))
-    return Work(leaves, jax.tree.leaves(mapped._replace(options=flags)), structure, work.size)
+    shared = {k: value for k, value in checked.items() if not any(jax.tree.leaves(flags.get(k)))}
+    return work.with_options(shared, per_run=False)
 
 
 def _rows_per_device(

@@ -16,8 +16,9 @@ from .._checks import Settings
 from .._files.archive import digest
 from .._files.checkpoint import Fingerprint
 from .._files.settings import given_fields, kind_of
+from .._inputs.functions import is_key
 from .._schedules.fusion import equations
-from .work import Work, is_key
+from .work import Work
 
 _NO_EFFECT = {"callback", "schedule"}  # These may change between a sweep and its resumption.
 _PROBED_RUNS = 4
@@ -56,16 +57,15 @@ def _describe(value: Any) -> str:
 
 
 def _as_numpy(array: Any) -> np.ndarray:
-    return np.asarray(
-        jax.random.key_data(array) if eqx.is_array(array) and is_key(array) else array
-    )
+    return np.asarray(jax.random.key_data(array) if is_key(array) else array)
 
 
 def _examine_objective(work: Work) -> tuple[str, np.ndarray]:
     """A digest of what the objective and constraints compute, and their values at a few points."""
 
     def evaluate(call: Any, x: Any) -> jax.Array:
-        value = call.fun(x, *call.args)
+        key = call.options.get("key")
+        value = call.fun(x, *call.args, **({} if key is None else {"key": key}))
         results = [value[0] if call.options["has_aux"] else value]
         if call.options.get("constraints") is not None:
             results.append(call.options["constraints"](x, *call.args))

@@ -11,11 +11,11 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._checks import is_traced
-from .._inputs.functions import read_args, read_function
+from .._inputs.functions import is_key, read_args, read_function, read_key
 from .._inputs.layout import lists_to_arrays
 from .._inputs.options import DEFAULT_METHOD, Request, check_driver_options, read_options
 
-_PER_RUN_OPTIONS = ("lower", "upper", "step", "simplex", "max_evals")
+_PER_RUN_OPTIONS = ("lower", "upper", "step", "simplex", "max_evals", "key")
 _DRIVER_OPTIONS = {"has_aux": False, "callback": None, "schedule": "auto"}
 _RUNS_TO_TRY = 32
 
@@ -41,6 +41,12 @@ class Work:
     @property
     def whole(self) -> Call:
         return self.structure.unflatten(self.leaves)
+
+    def with_options(self, options: dict[str, Any], per_run: bool) -> "Work":
+        call, mapped = self.whole, self.structure.unflatten(self.mapped)
+        flags = mapped.options | jax.tree.map(lambda _: per_run, options)
+        leaves, structure = jax.tree.flatten(call._replace(options=call.options | options))
+        return Work(leaves, jax.tree.leaves(mapped._replace(options=flags)), structure, self.size)
 
     def call(self, run: int) -> Call:
         pairs = zip(self.leaves, self.mapped, strict=True)
@@ -101,11 +107,17 @@ def read_work(
                 sizes.setdefault(len(leaf), name)
             leaves.append(leaf)
             mapped.append(is_mapped)
-    return Work(leaves, mapped, jax.tree.structure(call), _common_size(sizes))
+    return _with_a_key_each(Work(leaves, mapped, jax.tree.structure(call), _common_size(sizes)))
 
 
-def is_key(array: Any) -> bool:
-    return jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
+def _with_a_key_each(work: Work) -> Work:
+    """Run k gets the shared key with k folded in, whatever the batch's size and chunks."""
+    call, mapped = work.whole, work.structure.unflatten(work.mapped)
+    if call.options.get("key") is None or mapped.options["key"]:
+        return work
+    fold = jax.vmap(jax.random.fold_in, (None, 0))
+    keys = fold(read_key(call.options["key"]), np.arange(work.size, dtype=np.uint32))
+    return work.with_options({"key": keys}, per_run=True)
 
 
 def _runs_first(array: Any, axis: int) -> Any:

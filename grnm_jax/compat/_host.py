@@ -21,6 +21,7 @@ class Result(NamedTuple):
     """RUNNING if `watch` stopped the run."""
     simplex: np.ndarray
     simplex_values: np.ndarray
+    noise: float
 
 
 def solve(
@@ -48,4 +49,5 @@ def solve(
         Status(int(run.status)),
         ranking.stored[ranking.order],
         np.where(np.isnan(ranking.values), np.inf, ranking.values),
+        float(tally.noise),
     )

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._codes import MESSAGES, Status
+from .._codes import MESSAGES, Status, with_noise
 from .._inputs.options import DEFAULT_METHOD
 from .._methods.base import Method
 from .._methods.grnm import GRNM
@@ -55,7 +55,7 @@ def scipy_method(
     - `adaptive` is on by default. Off, it gives the standard coefficients.
     - The option `solver` takes another method, such as `GRNM(model_steps=True)`.
     - `status` is 0 on success, 1 at `maxfev`, 2 at `maxiter`, 99 if the callback raised
-      `StopIteration`, and 3 for any other failure.
+      `StopIteration`, and 3 for any other failure, such as noise. `message` says which.
     """
     from scipy.optimize import OptimizeResult, OptimizeWarning  # Slow to import.
 
@@ -107,6 +107,7 @@ def scipy_method(
     )
     ending = Status.CALLBACK if interrupted else run.status
     status, message = _ENDINGS.get(ending, (3, MESSAGES[ending]))
+    message = with_noise(message, run.noise)
     if disp:
         print(
             f"{message}\n  value: {run.fun:g}\n  iterations: {run.nit}\n  evaluations: {run.nfev}"

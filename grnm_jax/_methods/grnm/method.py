@@ -22,7 +22,8 @@ class GRNM(Method[Memory]):
     """The Grid Restrained Nelder-Mead algorithm, with safeguards. The default method.
 
     It takes Nelder-Mead steps on a grid. It reports convergence only after a poll along both
-    signs of an orthogonal basis finds no descent. A setting left at None suits the dimension
+    signs of an orthogonal basis finds no descent, and where the objective is not smooth, after
+    clouds of points find none either. A setting left at None suits the dimension
     and the dtype. Numeric settings may be traced, so `vmap` can sweep over them.
 
     Reference: Bűrmen, Puhan and Tuma, Computational Optimization and Applications 34, 2006.
@@ -59,6 +60,9 @@ class GRNM(Method[Memory]):
     model_steps: bool = eqx.field(static=True, default=False)
     """Also try the minimisers of a quadratic model. On smooth objectives this saves most of the
     evaluations, but each costs far more. It has no effect above 50 parameters."""
+    cloud_steps: bool = eqx.field(static=True, default=True)
+    """At kinks, walls, stairs and narrow valleys, and under noise, search with a cloud of points.
+    Without it, success is often false there. It has no effect without `safeguards`."""
 
     @classmethod
     def paper(cls, **changes: Any) -> Self:

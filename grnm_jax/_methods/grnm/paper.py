@@ -31,6 +31,7 @@ from ..._types import Count, Flag, Scalar, Vector, Vertices
 from .. import walk as moves
 from ..base import Plan, coefficients, pfeffer_step, published_rule
 from ..walk import Place, Walk
+from .roughness import Findings
 
 if TYPE_CHECKING:
     from .method import GRNM
@@ -218,6 +219,10 @@ class Algorithm2(Generic[M]):
     def ending(self, walk: Walk, memory: M, small: Flag) -> tuple[Walk, Count]:
         """The simplex and the status to report, if the stage is DONE."""
         return walk, verdict(small)
+
+    def findings(self, memory: M) -> Findings:
+        """What the place where the run ends is like. The paper takes it to be smooth."""
+        return Findings.none(memory.best)
 
 
 def descended(walk: Walk, memory: Memory) -> Flag:

@@ -23,6 +23,7 @@ from ..walk import Walk
 from . import paper
 from .paper import DONE, POLL, Algorithm2, descended, polled_both_ways
 from .restarts import Restarts
+from .roughness import Findings, is_thin, judge
 from .survey import Survey
 
 SURVEY, REGROW = POLL + 1, POLL + 2
@@ -33,6 +34,9 @@ _REGROWTH = 2.0
 
 class Memory(paper.Memory):
     survey: Survey
+    thin: Flag
+    """Whether a simplex since the last restart has shown a very narrow valley."""
+    findings: Findings
     restarts: Restarts
 
 
@@ -53,7 +57,13 @@ class Safeguarded(Algorithm2[Memory]):
 
     def start(self, simplex: Vertices) -> tuple[Walk, Memory]:
         walk, shared = super().start(simplex)
-        return walk, Memory(**vars(shared), survey=Survey.blank(walk), restarts=Restarts.none(walk))
+        return walk, Memory(
+            **vars(shared),
+            survey=Survey.blank(walk),
+            thin=jnp.asarray(False),
+            findings=Findings.none(walk.trial),
+            restarts=Restarts.none(walk),
+        )
 
     def is_classic(self, memory: Memory) -> Flag:
         return super().is_classic(memory) | (memory.stage == REGROW)
@@ -87,9 +97,9 @@ class Safeguarded(Algorithm2[Memory]):
         directions, heights = orthogonalise(
             jnp.where(held[None], 0, sides(walk.simplex) / units[None])
         )
-        restarts = memory.restarts.noting_shape(heights, units / magnitude(x, self.region.step))
+        thin = memory.thin | is_thin(heights, units / magnitude(x, self.region.step))
         frame = Frame(directions, jnp.ones_like(x), units)
-        return self.with_basis(replace(memory, restarts=restarts), frame, heights)
+        return self.with_basis(replace(memory, thin=thin), frame, heights)
 
     def shrunk(self, frame: Frame, memory: Memory) -> Frame:
         floor = smallest_simplex(memory.best, self.region.step)
@@ -102,6 +112,9 @@ class Safeguarded(Algorithm2[Memory]):
 
     def ending(self, walk: Walk, memory: Memory, small: Flag) -> tuple[Walk, Count]:
         return replace(walk, ranking=memory.survey.ranking), memory.survey.verdict
+
+    def findings(self, memory: Memory) -> Findings:
+        return memory.findings
 
     def _bounding_box(self, walk: Walk, memory: Memory) -> Vector:
         """A frame inside this box is within any tolerance that the simplex is."""
@@ -117,12 +130,17 @@ class Safeguarded(Algorithm2[Memory]):
         survey, frame, over = select(memory.stage == SURVEY, continued, opened)
         stage = first_match((over, DONE), default=SURVEY)
         memory = replace(memory, stage=stage, survey=survey, frame=frame, polls=memory.polls + 1)
-        return update_if(over, lambda: self._restart_if_rough(walk, memory), memory)
+        return update_if(over, lambda: self._judged(walk, memory), memory)
 
-    def _restart_if_rough(self, walk: Walk, memory: Memory) -> Memory:
-        rough = memory.restarts.are_called_for(memory.survey.ranking, walk, self.region)
-        restarts, frame = memory.restarts.another(walk.best, self.region)
-        return select(rough, self._regrow(walk, replace(memory, restarts=restarts), frame), memory)
+    def _judged(self, walk: Walk, memory: Memory) -> Memory:
+        """After the survey. A rough place is left to cloud steps, or else calls for a restart."""
+        found = judge(memory.survey, walk.ranking, memory.frame, memory.thin, self.region)
+        memory = replace(memory, findings=found)
+        if self.settings.cloud_steps:
+            return memory
+        restarts, frame, allowed = memory.restarts.another(walk.best, found.roughness, self.region)
+        restarted = replace(memory, thin=False, restarts=restarts)
+        return select(allowed, self._regrow(walk, restarted, frame), memory)
 
     def _regrow(self, walk: Walk, memory: Memory, frame: Frame) -> Memory:
         """A fresh simplex, larger than `frame`. Growing after each success is what ends a crawl."""

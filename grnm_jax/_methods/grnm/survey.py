@@ -20,6 +20,8 @@ _WIDENING = 8.0
 
 class Survey(eqx.Module):
     unnoticed: Bool[Array, " n"]
+    one_sided: Bool[Array, " n"]
+    """The parameters that the latest pair of polls noticed in one sign only."""
     ranking: Ranking
     verdict: Count
     """The final poll and the status, to report once the survey has found nothing."""
@@ -27,7 +29,8 @@ class Survey(eqx.Module):
 
     @staticmethod
     def blank(walk: Walk) -> "Survey":
-        return Survey(jnp.zeros(walk.trial.shape, bool), walk.ranking, jnp.int32(0), walk.trial)
+        none = jnp.zeros(walk.trial.shape, bool)
+        return Survey(none, none, walk.ranking, jnp.int32(0), walk.trial)
 
     def opened(self, walk: Walk, region: Region, verdict: Count) -> tuple["Survey", Frame]:
         survey = replace(self, ranking=walk.ranking, verdict=verdict)
@@ -40,6 +43,7 @@ class Survey(eqx.Module):
         x, value = walk.best, walk.values[0]
         level = walk.values <= value + 4 * jnp.finfo(x.dtype).eps * jnp.abs(value)
         unnoticed = jnp.any((walk.simplex != x[None]) & level[:, None], axis=0)
+        one_sided = unnoticed ^ self.unnoticed
         unnoticed |= self.unnoticed & paired
         # A start such as 1e-10 says nothing about a parameter's size, so reach at least 1.
         widens = unnoticed & (frame.units < jnp.maximum(magnitude(x, region.step), 1))
@@ -48,7 +52,11 @@ class Survey(eqx.Module):
         units = jnp.minimum(_WIDENING * frame.units, jnp.where(frame.units < back, back, jnp.inf))
         wider = replace(frame, units=jnp.where(widens, units, frame.units))
         frame = select(paired, wider, frame).reversed()
-        return replace(self, unnoticed=unnoticed), frame, paired & ~jnp.any(widens)
+        return (
+            replace(self, unnoticed=unnoticed, one_sided=one_sided),
+            frame,
+            paired & ~jnp.any(widens),
+        )
 
 
 def first_reach(x: Vector, region: Region) -> Vector:

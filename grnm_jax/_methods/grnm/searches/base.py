@@ -10,21 +10,27 @@ from ...._codes import Step
 from ...._geometry.archive import Archive
 from ...._geometry.ranking import Ranking
 from ...._geometry.region import Region
-from ...._types import Basis, Count, Flag, Vector
+from ...._types import Basis, Count, Flag, Scalar, Vector
+from ...base import Estimate
 from ...walk import FOREVER, Place
+from ..roughness import Findings
 
 if TYPE_CHECKING:
     from ..method import GRNM
 
 # What a search can do with a turn. Files hold these numbers.
-REST, PROPOSE, HAND_BACK = range(3)
+REST, PROPOSE, HAND_BACK, GIVE_UP = range(4)
 
 
 class View(NamedTuple):
     """What a search may know of the run."""
 
+    x: Vector
+    value: Scalar
+    size: Vector
+    """The best point so far, its value, and each parameter's size there."""
     ranking: Ranking
-    """The simplex. Its first vertex is the best point so far."""
+    """The simplex."""
     region: Region
     place: Place
     """Where the core would put a point."""
@@ -34,7 +40,9 @@ class View(NamedTuple):
     """The search's latest action if it still has the turn, and otherwise REST."""
     points: Float[Array, "block n"]
     values: Float[Array, " block"]
-    """After PROPOSE: where its points were put, and their values. NaN has become inf."""
+    """After PROPOSE: where its points were put, and their values: inf for NaN or unused rows."""
+    evaluations: Count
+    """How many the run has made."""
     due: Flag
     """Whether its `patience` has run out."""
     stalled: Flag
@@ -43,13 +51,18 @@ class View(NamedTuple):
     """Whether the simplex is within tolerance, so that the core would begin its last checks."""
     ending: Flag
     """Whether those are over, so that the run ends unless a search takes a turn."""
+    findings: Findings
+    """If `ending`, what those checks saw."""
 
 
 class Move(NamedTuple):
     """A turn's outcome. The action may be traced; an array that it does not use is ignored."""
 
     action: Count | int
-    """PROPOSE and HAND_BACK keep the turn. REST lets the classic steps go on."""
+    """PROPOSE and HAND_BACK keep the turn. REST lets the core go on, or end the run if it was
+    `ending` and nothing better has been found. GIVE_UP has it end in failure."""
+    step: Count | Step
+    """How a proposal appears in the history and the counts."""
     points: Float[Array, "k n"]
     """To PROPOSE: at most `block_size` points, which must not depend on each other's values.
     One that beats the best vertex takes its place."""
@@ -57,6 +70,12 @@ class Move(NamedTuple):
     """To HAND_BACK: the sides of a fresh simplex at the best point."""
     size: Count | int = FOREVER
     """How many of `points` to evaluate, from the first and at least one. Default: all."""
+    only_looks: Flag | bool = False
+    """To PROPOSE: leave the best vertex in place, whatever the values."""
+    estimate: Estimate | None = None
+    """If the block just evaluated was one noisy point many times over, to make that the result."""
+    noisy: Flag | bool = False
+    """To GIVE_UP: whether noise is the reason."""
 
 
 class AbstractSearch(eqx.Module):
@@ -70,8 +89,6 @@ class AbstractSearch(eqx.Module):
     """What files call it."""
     stored: ClassVar[dict[str, str]]
     """What files call each array of its memory, and the path to that array."""
-    step: ClassVar[Step]
-    """How a block of its points appears in the history and the counts."""
 
     @classmethod
     @abc.abstractmethod

@@ -45,7 +45,6 @@ class ModelSteps(AbstractSearch):
     """How many streaks in a row have had none."""
 
     name: ClassVar[str] = "model"
-    step: ClassVar[Step] = Step.MODEL
     stored: ClassVar[dict[str, str]] = {
         "basis": "model.basis",
         "gradient": "model.gradient",
@@ -79,14 +78,14 @@ class ModelSteps(AbstractSearch):
         return n * 2 ** jnp.clip(self.barren - 1, 0, _MOST_DOUBLINGS)
 
     def take_turn(self, view: View) -> tuple[Self, Move]:
-        x, stepped = view.ranking.vertex(0), view.previous == PROPOSE
+        x, stepped = view.x, view.previous == PROPOSE
         share = (self.target - view.values[0]) / self.promise
         search = switch(stepped, [lambda: self._opened(view), lambda: self._judged(share)], self)
         goes_on = ~stepped | ((share > _FAIR) & (search.length > _SHORTEST_STEP))
         search, point = update_if(goes_on, lambda: search._stepped(view), (search, x))
         steps = goes_on & (search.promise > 0) & jnp.all(jnp.isfinite(view.place(point)))
         search, action = update_if(~steps, lambda: search._closed(x), (search, jnp.int32(PROPOSE)))
-        return search, Move(action, point[None], search.model.basis)
+        return search, Move(action, Step.MODEL, point[None], search.model.basis)
 
     def _opened(self, view: View) -> Self:
         rested = self.model.rebased(simplex_basis(view.ranking.simplex, view.region))
@@ -102,7 +101,7 @@ class ModelSteps(AbstractSearch):
 
     def _stepped(self, view: View) -> tuple[Self, Vector]:
         assert view.archive is not None
-        x, value = view.ranking.vertex(0), view.ranking.values[0]
+        x, value = view.x, view.value
         model = self.model.fitted(view.archive, x, value, self.radius)
         point = x + model.step(self.radius, x, view.region) @ model.basis
         u = model.coordinates((view.place(point) - x)[None])[0]

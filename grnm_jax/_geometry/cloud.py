@@ -1,0 +1,140 @@
+"""A cloud of points that learns the shape of the level sets from their ranks alone.
+
+This is the matrix adaptation evolution strategy (Beyer and Sendhoff, IEEE Transactions on
+Evolutionary Computation 21, 2017), with negative weights and twice the usual population.
+"""
+
+import functools
+import math
+from typing import NamedTuple, TypeAlias
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._trees import replace
+from .._types import Basis, Count, Scalar, Vector
+from .vertices import norm
+
+Points: TypeAlias = Float[Array, "population n"]
+Ranks: TypeAlias = Int[Array, " population"]
+
+
+def population(n: int) -> int:
+    return 2 * (4 + int(3 * math.log(n)))
+
+
+class Cloud(eqx.Module):
+    """Its points are `centre + z @ axes`, for z standard normal."""
+
+    centre: Vector
+    axes: Basis
+    """The paper's σM, transposed."""
+    path: Vector
+    rounds: Count
+    """How many rounds the run has drawn. It is the only seed, so runs are repeatable."""
+
+    @property
+    def widths(self) -> Vector:
+        """The standard deviation of each parameter."""
+        return norm(self.axes.T)
+
+    def restarted(self, centre: Vector, axes: Basis) -> "Cloud":
+        return Cloud(centre, axes, jnp.zeros_like(centre), self.rounds + 1)
+
+    def points(self) -> Points:
+        return self.centre[None] + _product(self._draws(), self.axes)
+
+    def within(self, widths: Vector) -> "Cloud":
+        """No wider than `widths` along any parameter."""
+        own = self.widths
+        return replace(self, axes=self.axes * jnp.where(own > widths, widths / own, 1)[None])
+
+    def adapted(
+        self, ranks: Ranks, finite: Bool[Array, " population"], least_growth: Scalar
+    ) -> "Cloud":
+        """Move towards the best of `points()`, stretch along them, and shrink along the worst."""
+        z, n = self._draws(), self.centre.size
+        rates = _rates(n)
+        weights = jnp.asarray(rates.weights, z.dtype).at[ranks].get(mode="promise_in_bounds")
+        # A point beyond a wall never attracts, however many of them there are.
+        good = jnp.where(finite, jnp.maximum(weights, 0), 0)
+        bad = jnp.where(finite, jnp.minimum(weights, 0), float(rates.weights[-len(z) // 4]))
+        weights = good / jnp.sum(good) + bad * (rates.against / -jnp.sum(bad))
+        shift = jnp.sum(jnp.maximum(weights, 0)[:, None] * z, axis=0)
+        path = (1 - rates.path) * self.path + rates.push * shift
+        # A long bad draw must not flatten the cloud.
+        tamed = weights * jnp.where(weights < 0, n / jnp.maximum(jnp.sum(z**2, axis=1), 1e-6), 1)
+        change = rates.rank_one * path[:, None] * path[None] + rates.rank_mu * _product(
+            z.T * tamed[None], z
+        )
+        change = change / 2 + rates.kept * jnp.eye(n, dtype=z.dtype)
+        stride = jnp.sqrt(jnp.sum(path**2)) / rates.usual_length - 1
+        growth = jnp.maximum(jnp.exp(rates.path / (1 + rates.path) * stride), least_growth)
+        moved = _product(jnp.concatenate([shift[None], growth * change]), self.axes)
+        return Cloud(self.centre + moved[0], moved[1:], path, self.rounds + 1)
+
+    def _draws(self) -> Points:
+        n = self.centre.size
+        return normal(self.rounds, (population(n), n), self.centre.dtype)
+
+
+def ranks_of(values: Float[Array, " k"]) -> Int[Array, " k"]:
+    """Counted, since a sort would prevent fusing. Of equal values the earlier ranks first."""
+    index = jnp.arange(len(values))
+    ties_first = (values[None] == values[:, None]) & (index[None] < index[:, None])
+    return jnp.sum((values[None] < values[:, None]) | ties_first, axis=1, dtype=jnp.int32)
+
+
+def normal(seed: Count, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    """Nearly normal numbers: sums of a hash's four bytes. `jax.random` compiles far slower."""
+    size = math.prod(shape)
+    bits = seed.astype(jnp.uint32) * np.uint32(size) + jnp.arange(1, size + 1, dtype=jnp.uint32)
+    for odd in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
+        bits *= np.uint32(odd)
+        bits ^= bits >> 15
+    pairs = (bits & 0x00FF00FF) + ((bits >> 8) & 0x00FF00FF)
+    total = ((pairs & 0xFFFF) + (pairs >> 16)).astype(dtype)
+    return ((total - 510) / math.sqrt((256**2 - 1) / 3)).reshape(shape)
+
+
+class _Rates(NamedTuple):
+    weights: np.ndarray
+    """By rank."""
+    path: float
+    push: float
+    rank_one: float
+    rank_mu: float
+    against: float
+    kept: float
+    usual_length: float
+
+
+@functools.cache
+def _rates(n: int) -> _Rates:
+    size = population(n)
+    raw = math.log((size + 1) / 2) - np.log(np.arange(1, size + 1))
+    good, bad = np.maximum(raw, 0), np.minimum(raw, 0)
+    mu = float(good.sum() ** 2 / (good**2).sum())
+    path = (mu + 2) / (n + mu + 5)
+    rank_one = 2 / ((n + 1.3) ** 2 + mu)
+    rank_mu = min(1 - rank_one, 2 * (mu - 2 + 1 / mu) / ((n + 2) ** 2 + mu))
+    against = min(1 + rank_one / rank_mu, (1 - rank_one - rank_mu) / (n * rank_mu))
+    weights = good / good.sum() - against * bad / bad.sum()
+    return _Rates(
+        weights,
+        path,
+        push=math.sqrt(mu * path * (2 - path)),
+        rank_one=rank_one,
+        rank_mu=rank_mu,
+        against=against,
+        kept=1 - (rank_one + rank_mu * (1 - against)) / 2,
+        usual_length=math.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n**2)),
+    )
+
+
+def _product(left: Float[Array, "a b"], right: Float[Array, "b c"]) -> Float[Array, "a c"]:
+    """A row at a time: XLA hands a whole product to a library, which would prevent fusing."""
+    return lax.map(lambda row: jnp.sum(row[:, None] * right, axis=0), left)

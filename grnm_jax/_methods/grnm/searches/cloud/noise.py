@@ -1,0 +1,125 @@
+"""What cloud steps keep track of once the objective has shown noise.
+
+The cloud stays wide enough for its values to stand out from the noise, so its centre wanders
+round the minimum. The running average of that centre is the estimate. After each stage of rounds
+it is evaluated many times, and the run ends when a few stages bring no clear gain.
+"""
+
+import math
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ....._trees import replace
+from ....._types import Count, Flag, Scalar, Vector
+from ....base import Estimate
+
+_REPEATS = 32
+_QUIET_STAGES = 3
+_CLEAR_GAIN, _CLEAR_LOSS = 0.5, 1.5  # In noise deviations.
+_CONTRAST = 2.5  # The least interquartile range of the cloud's values, in noise deviations.
+_WIDENING = 1.1
+
+
+class Repeats(eqx.Module):
+    """Running sums over the evaluations of one point. Those that failed are left out."""
+
+    tried: Count
+    finite: Scalar
+    mean: Scalar
+    deviation: Scalar
+
+    @staticmethod
+    def none(like: Scalar) -> "Repeats":
+        zero = jnp.zeros_like(like)
+        return Repeats(jnp.int32(0), zero, zero, zero)
+
+    def added(self, values: Float[Array, " k"]) -> "Repeats":
+        finite = jnp.isfinite(values)
+        count = self.finite + jnp.sum(finite, dtype=values.dtype)
+        # Offsets from a nearby value, in units of the largest, neither cancel nor underflow.
+        base = jnp.where(self.finite > 0, self.mean, jnp.min(values))
+        offsets = jnp.where(finite, values - base, 0)
+        unit = jnp.maximum(jnp.max(jnp.abs(offsets)), self.deviation)
+        scale = jnp.where(unit > 0, unit, 1)
+        shift = jnp.sum(offsets / scale) / jnp.maximum(count, 1)
+        squares = (self.finite - 1) * (self.deviation / scale) ** 2 + jnp.sum(
+            (offsets / scale) ** 2
+        )
+        variance = jnp.maximum(squares - count * shift**2, 0) / jnp.maximum(count - 1, 1)
+        return Repeats(self.tried + len(values), count, base + unit * shift, unit * variance**0.5)
+
+    @property
+    def suffice(self) -> Flag:
+        return self.tried >= _REPEATS
+
+
+class Noise(eqx.Module):
+    level: Scalar
+    """The noise's deviation within the cloud, or zero while none has shown."""
+    average: Vector
+    averaged: Count
+    """The average centre, and over how many rounds."""
+    repeats: Repeats
+    anchor: Vector
+    at_anchor: Scalar
+    """The latest estimate, and the noise's deviation there."""
+    record: Scalar
+    """The mean at the latest clear gain."""
+    quiet: Count
+    """How many stages have gone by since."""
+
+    @staticmethod
+    def at(x: Vector, level: Scalar) -> "Noise":
+        zero, inf = jnp.int32(0), jnp.full_like(level, jnp.inf)
+        return Noise(level, x, zero, Repeats.none(level), x, level, inf, zero)
+
+    @property
+    def is_present(self) -> Flag:
+        return self.level > 0
+
+    def least_growth(self, quartiles: Scalar) -> Scalar:
+        """How much a cloud with this interquartile range must widen to see past the noise."""
+        # Noise that grows with the value would otherwise widen the cloud without end.
+        level = jnp.minimum(self.level, self.at_anchor)
+        return jnp.where(quartiles < _CONTRAST * level, _WIDENING, 0).astype(quartiles.dtype)
+
+    def after_round(self, centre: Vector, first: Scalar, again: Scalar) -> "Noise":
+        """Take a round's new centre, and two values of one of its points."""
+        sample = jnp.abs(first - again) * math.sqrt(math.pi) / 2
+        sample = jnp.where(jnp.isfinite(sample), jnp.minimum(sample, 4 * self.level), self.level)
+        level = jnp.maximum(0.85 * self.level + 0.15 * sample, jnp.finfo(centre.dtype).tiny)
+        # Early rounds count less, since the cloud may still have been on its way.
+        weight = 3 / (self.averaged + 3).astype(centre.dtype)
+        average = self.average + weight * (centre - self.average)
+        return replace(self, level=level, average=average, averaged=self.averaged + 1)
+
+    def at_its_end(self) -> "Noise":
+        """For noise that fades with the value, once the cloud is within tolerance."""
+        return replace(self, quiet=jnp.int32(_QUIET_STAGES))
+
+    @property
+    def ends_stage(self) -> Flag:
+        return self.averaged % (8 + 4 * self.average.size) == 0
+
+    @property
+    def hides_progress(self) -> Flag:
+        return self.quiet >= _QUIET_STAGES
+
+    def after_stage(self) -> tuple["Noise", Estimate, Flag]:
+        """Judge the repeats. Also gives their estimate, unless the cloud has lost its way."""
+        mean = jnp.where(self.repeats.finite > 0, self.repeats.mean, jnp.inf)
+        deviation = jnp.where(self.repeats.deviation > 0, self.repeats.deviation, self.level)
+        gained = (mean < self.record - _CLEAR_GAIN * deviation) & ~self.hides_progress
+        lost = ~(mean < self.record + _CLEAR_LOSS * deviation)
+        new = replace(
+            self,
+            averaged=jnp.where(gained | lost, 0, self.averaged),
+            repeats=Repeats.none(mean),
+            anchor=jnp.where(lost, self.anchor, self.average),
+            at_anchor=jnp.where(lost, self.at_anchor, deviation),
+            record=jnp.where(gained, mean, self.record),
+            quiet=jnp.where(gained, 0, self.quiet + 1),
+        )
+        return new, Estimate(mean, jnp.where(lost, 0, deviation)), lost
