@@ -10,9 +10,9 @@ from jax import lax
 
 from .._checks import Requirement
 from .._codes import Status, Step
-from .._geometry.precision import STEPS_PER_SIZE, default_accuracy, magnitude
+from .._geometry.precision import STEPS_PER_SIZE, default_accuracy, magnitude, rounding
 from .._geometry.region import Region
-from .._geometry.vertices import row, shrunk
+from .._geometry.vertices import extent, row, shrunk
 from .._trees import first_match, replace, select, switch, vary, varying_axes
 from .._types import Count, Flag, Scalar, Setting, Vector, Vertices
 from ..simplex import random_in_bounds
@@ -22,6 +22,7 @@ from .walk import Walk
 
 _RETREATS = 4  # Evaluations spent on one vertex before the next worst gets its turn.
 _HALVINGS = 60  # After this many, an infeasible point is as good as at its feasible anchor.
+_CRAMPED_DRAWS = 20
 _INSIDE = 1e-6  # How far back from a bound, towards the centroid, a point is put.
 
 
@@ -41,7 +42,8 @@ class BoxComplex(Method[Memory]):
     is infeasible or no better retreats halfway to the centroid. Guin's remedies keep that from
     looping: the second-worst vertex gets a turn, points stay just inside the bounds, and an
     infeasible centroid gives way to the best vertex. A complex can collapse early against a
-    constraint, so it is drawn afresh until that brings no gain.
+    constraint, so it is drawn afresh until that brings no gain. If no draw finds room around the
+    start, as under two inequalities that make an equality, the run ends with `Status.STAGNATED`.
 
     References: Box, The Computer Journal 8, 1965; Guin, The Computer Journal 10, 1968.
     """
@@ -71,7 +73,7 @@ class BoxComplex(Method[Memory]):
 
     def _default_step(self, x0: Vector, region: Region) -> Vector:
         """The whole box where it is finite."""
-        width = region.clip(jnp.full_like(x0, jnp.inf)) - region.clip(jnp.full_like(x0, -jnp.inf))
+        width = region.widths
         return jnp.where(jnp.isfinite(width), width, jnp.where(x0 == 0, 0.5, 0.5 * x0))
 
     def _first_simplex(self, x0: Vector, step: Vector, region: Region) -> Vertices:
@@ -99,7 +101,14 @@ class BoxComplex(Method[Memory]):
         gained = value < memory.settled_value - accuracy * jnp.abs(value)
         size = magnitude(x, region.step / STEPS_PER_SIZE)
         moved = jnp.abs(x - memory.settled_at) > 100 * accuracy * size
-        redraws = small & ((memory.restarts == 0) | (gained & jnp.any(moved)))
+        # Draws that all retreat to the start have explored nothing, and do not count as a collapse.
+        drawn = walk.ended & ((walk.step == int(Step.INITIAL)) | (walk.step == int(Step.RESTART)))
+        cramped = drawn & jnp.all(extent(walk.simplex) <= 100 * rounding(jnp.max(jnp.abs(x))))
+        cramped &= jnp.isinf(memory.settled_value) & (region.constraints is not None)
+        first_collapse = (memory.restarts == 0) | (
+            jnp.isinf(memory.settled_value) & (value < jnp.inf)
+        )
+        redraws = cramped | (small & (first_collapse | (gained & jnp.any(moved))))
         restarts = memory.restarts + redraws.astype(jnp.int32)
 
         def refill() -> Walk:
@@ -110,9 +119,11 @@ class BoxComplex(Method[Memory]):
 
         refills = redraws | (failures >= 2 * _RETREATS)
         next_walk = switch(refills, [lambda: self._reflect(walk, failures, region), refill], walk)
-        settled = select(redraws, (x, value), (memory.settled_at, memory.settled_value))
+        settled = select(redraws & ~cramped, (x, value), (memory.settled_at, memory.settled_value))
         memory = Memory(failures, restarts, *settled)
-        restarted = Plan(next_walk, memory, jnp.int32(Status.RUNNING))
+        no_room = cramped & (restarts > _CRAMPED_DRAWS)
+        status = first_match((no_room, Status.STAGNATED), default=Status.RUNNING)
+        restarted = Plan(select(no_room, walk, next_walk), memory, status)
         return select(redraws, restarted, end_or(walk, memory, region, small, next_walk))
 
     def _reflect(self, walk: Walk, failures: Count, region: Region) -> Walk:
