@@ -60,9 +60,9 @@ class OptimistixGRNM(optx.AbstractMinimiser):
         status = state._run.status
         ended = state.done & (status != int(Status.MAX_EVALS))
         settled = (status == int(Status.CONVERGED)) | (status == int(Status.PRECISION_LIMIT))
-        diverged = status == int(Status.UNBOUNDED)
+        invalid = (status == int(Status.NO_FINITE_VALUE)) | (status == int(Status.INVALID_INPUT))
         results = optx.RESULTS
-        failure = results.where(diverged, results.nonlinear_divergence, results.nonfinite)
+        failure = results.where(invalid, results.nonfinite, results.nonlinear_divergence)
         return ended, results.where(ended & ~settled, failure, results.successful)
 
     def postprocess(
