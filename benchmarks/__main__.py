@@ -12,6 +12,8 @@ SCRIPTS = {
     "scaling": False,
     "scipy_overhead": False,
     "reliability": True,
+    "rough": False,
+    "noise": False,
     "table1": False,
     "bootstrap": True,
     "methods": False,

@@ -10,6 +10,7 @@ from .helpers.report import Table, progress
 METHODS = {
     "GRNM()": grnm.GRNM(),
     "GRNM(model_steps=True)": grnm.GRNM(model_steps=True),
+    "GRNM(cloud_steps=False)": grnm.GRNM(cloud_steps=False),
     "GRNM.paper()": grnm.GRNM.paper(),
     "NelderMead()": grnm.NelderMead(),
     "NelderMead(adaptive=True)": grnm.NelderMead(adaptive=True),

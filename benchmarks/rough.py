@@ -1,0 +1,129 @@
+"""Kinks, walls, stairs and narrow valleys: how often success is reported, and how often falsely."""
+
+import itertools
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import grnm_jax as grnm
+
+from .helpers import rough_cases, rough_peers
+from .helpers.report import Table, progress
+from .helpers.rough_cases import FITS, SHAPES, TOLERANCES
+
+jax.config.update("jax_enable_x64", True)
+
+FIRST_SEED = 1000  # No setting was chosen on these seeds.
+RUNS, PEER_RUNS, LARGE_RUNS = 32, 2, {32: 4, 64: 1}
+FIT_SIZES, SHAPE_SIZES = (3, 6, 10, 16), (5, 10, 16)
+OURS = "`GRNM()`"
+
+
+class Run(NamedTuple):
+    solver: str
+    dtype: str
+    n: int
+    kind: str
+    seed: int
+    close: bool
+    success: bool
+    nfev: int
+
+
+def problem(kind, n, seed):
+    return (rough_cases.fit if kind in FITS else rough_cases.shape)(kind, n, FIRST_SEED + seed)
+
+
+def ours(dtype, n, kinds, count):
+    cases = list(itertools.product(kinds, range(count)))
+    runs, gaps = rough_cases.solve(grnm.GRNM(), [problem(k, n, seed) for k, seed in cases], dtype)
+    ends = zip(cases, gaps <= TOLERANCES[dtype], runs.success, runs.nfev, strict=True)
+    return [Run(OURS, dtype, n, *case, *end) for case, *end in ends]
+
+
+def peer(name, dtype, n, kind, seed):
+    case = problem(kind, n, seed)
+    end = rough_peers.run(name, lambda x: case.value(x.astype(dtype)), case.x0, 100_000, seed)
+    close = case.gap(end.x, case.value(end.x.astype(dtype))) <= TOLERANCES[dtype]
+    return Run(name, dtype, n, kind, seed, close, end.stopped, end.nfev)
+
+
+def having(runs, **wanted):
+    return [run for run in runs if all(getattr(run, k) in v for k, v in wanted.items())]
+
+
+def counts(runs):
+    """How many runs, true successes and false ones."""
+    return [len(runs), *(sum(r.success and r.close == c for r in runs) for c in (True, False))]
+
+
+def median(runs):
+    return round(np.median([run.nfev for run in runs]))
+
+
+def tables(runs):
+    header = ["Runs", "Solved", "False"]
+    rows = []
+    for dtype, n in itertools.product(TOLERANCES, (*FIT_SIZES, *LARGE_RUNS)):
+        own = having(runs, solver=[OURS], dtype=[dtype], n=[n], kind=FITS)
+        rows.append([dtype, n, *counts(own), *(median(having(own, kind=[k])) for k in FITS)])
+    yield Table("fits", ["dtype", "n", *header, *FITS], rows)
+
+    rows = []
+    for kind, dtype in itertools.product(SHAPES, TOLERANCES):
+        own = having(runs, solver=[OURS], dtype=[dtype], kind=[kind])
+        rows.append([kind, dtype, *counts(own), *(median(having(own, n=[n])) for n in SHAPE_SIZES)])
+    yield Table("shapes", ["Problem", "dtype", *header, *(f"n = {n}" for n in SHAPE_SIZES)], rows)
+
+    few, rows = range(PEER_RUNS), []
+    for name, wanted in [
+        ("Fits", dict(kind=FITS, n=FIT_SIZES, seed=few)),
+        ("Penalties, walls, valleys", dict(kind=SHAPES, n=SHAPE_SIZES[:2], seed=few)),
+        ("Stairs", dict(kind=["Stairs"], n=SHAPE_SIZES[:2], dtype=["float32"])),
+    ]:
+        for solver in (OURS, *rough_peers.SOLVERS):
+            own = having(runs, solver=[solver], **wanted)
+            rows.append([name, solver, *counts(own), median(own)])
+    yield Table("rough peers", ["Set", "Solver", *header, "Evaluations"], rows)
+
+
+def price_of_the_checks(dtype, n):
+    """Evaluations with cloud steps against those without, on quadratics of condition 10."""
+    rng = np.random.default_rng(FIRST_SEED)
+    scales = np.geomspace(1, 10**0.5, n)[:, None]
+    matrices = np.array([scales * rough_cases.rotation(rng, n) for _ in range(256)], dtype)
+    starts, least = rng.uniform(-2, 2, (256, n)).astype(dtype), (np.arange(256) % 2).astype(dtype)
+
+    def bowl(x, matrix, least):
+        return least + jnp.sum((matrix @ (x - 0.5)) ** 2)
+
+    def evaluations(method):
+        options = dict(args_axes=0, method=method, schedule="serial")
+        return int(grnm.sweep(bowl, starts, (matrices, least), **options).nfev.sum())
+
+    return f"{evaluations(grnm.GRNM()) / evaluations(grnm.GRNM(cloud_steps=False)) - 1:+.1%}"
+
+
+def measure(options):
+    groups = [(n, FITS, count) for n, count in reversed(LARGE_RUNS.items())]
+    groups += [(n, FITS, RUNS) for n in FIT_SIZES]
+    groups += [(n, [*SHAPES, "Stairs"], RUNS) for n in SHAPE_SIZES]
+    runs, sizes = [], (2, 4, 16)
+    with ThreadPoolExecutor(2) as pool:
+        for done in [pool.submit(ours, dtype, *group) for group in groups for dtype in TOLERANCES]:
+            runs += done.result()
+            progress(f"{runs[-1].dtype}, n = {runs[-1].n}")
+        prices = [[d, *pool.map(price_of_the_checks, [d] * len(sizes), sizes)] for d in TOLERANCES]
+
+    progress("Peers")
+    jobs = [*itertools.product(TOLERANCES, FIT_SIZES, FITS, range(PEER_RUNS))]
+    jobs += itertools.product(TOLERANCES, SHAPE_SIZES[:2], SHAPES, range(PEER_RUNS))
+    jobs += itertools.product(["float32"], SHAPE_SIZES[:2], ["Stairs"], range(RUNS))
+    runs += rough_peers.on_both_cores(
+        peer, [(s, *job) for s in rough_peers.SOLVERS for job in jobs]
+    )
+    yield from tables(runs)
+    yield Table("price of the checks", ["dtype", *(f"n = {n}" for n in sizes)], prices)
