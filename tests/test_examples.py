@@ -13,6 +13,7 @@ from .helpers import ROOT, run_python
 # The range for the figure that each example prints after these words.
 EXPECTED = {
     "calibration": (r"error of the midpoint: (\S+)", 0, 0.03),
+    "quantile_fits": (r"over the linear program: (\S+)", 0, 1e-3),
     "global_search": (r"(\d+) minima", 6, 6),
     "exponential_smoothing": (r"from statsmodels: (\S+)", 0, 1e-3),
     "ode_calibration": (r"reproduction number: (\S+)", 3.65, 3.85),
@@ -42,6 +43,7 @@ def test_page(page, tmp_path):
     run_python("-c", "\n".join(blocks(page)), cwd=tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", [grnm.minimize, grnm.init, grnm.sweep, grnm.multistart])
 def test_docstring(function):
     (test,) = doctest.DocTestFinder().find(function)
