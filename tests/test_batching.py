@@ -40,6 +40,7 @@ def test_a_run_does_not_depend_on_its_batch(schedule):
     ]))  # fmt: skip
 
 
+@pytest.mark.slow
 def test_every_driver_tries_the_same_points():
     recorder, start = Recorder(lambda x: float(np.sum(np.abs(x - 0.3) ** 1.5))), np.array([2.0, 1])
     expected, _ = trial_points(recorder.fun, start, limit=60)
@@ -47,6 +48,7 @@ def test_every_driver_tries_the_same_points():
     np.testing.assert_allclose(recorder.points, expected, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_objective_stays_within_each_runs_own_bounds(schedule):
     recorder = Recorder(lambda x: float(np.sum((x - [10, 0.5]) ** 2)))
 
@@ -159,6 +161,7 @@ def test_any_operation_works(name, capfd):
     assert capfd.readouterr().err == ""
 
 
+@pytest.mark.slow
 def test_constant_starts_and_data_survive_fusing():
     starts, data = uniform_starts(210, 8), np.linspace(0, 1, 250)
 
@@ -195,6 +198,7 @@ def test_batched_ask_tell():
     assert len(set(runs.nfev.tolist())) > 1
 
 
+@pytest.mark.slow
 def test_ask_tell_inside_a_while_loop():
     def step(state):
         return grnm.tell(state, rosenbrock(grnm.ask(state)))

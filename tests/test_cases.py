@@ -157,6 +157,7 @@ def test_an_unreachable_rule_ends_at_the_precision_limit(dtype):
         np.testing.assert_allclose(sol.x, 1, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_small_first_simplex_is_not_taken_for_convergence():
     rule = grnm.stop.Tolerance(xatol=1e-6, fatol=1e-3)
     sol = solve(valley, [-1.2, 1], np.float64, step=1e-8, stop=rule)

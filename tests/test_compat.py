@@ -37,6 +37,7 @@ def test_scipy_is_float64_and_leaves_jaxs_setting_alone():
     np.testing.assert_array_equal(result.final_simplex[0][0], result.x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bounds", [[(None, 0.5), (-9, None)], Bounds(-9, [0.5, np.inf])])
 def test_scipy_bounds(bounds):
     np.testing.assert_allclose(minimize(bounds=bounds).x, [0.5, 0.25], atol=1e-7)
@@ -86,6 +87,7 @@ def test_the_objectives_own_exceptions_come_through(error):
     assert caught.value is error
 
 
+@pytest.mark.slow
 def test_scipy_objectives_that_use_jax_or_solve_again():
     def outer(a):
         return minimize(lambda y: jnp.sum((y - a) ** 2) + (a[0] - 2) ** 2, [0.0], tol=1e-6).fun
@@ -93,6 +95,7 @@ def test_scipy_objectives_that_use_jax_or_solve_again():
     assert minimize(outer, [1.0], tol=1e-3).x == pytest.approx(2, abs=1e-2)
 
 
+@pytest.mark.slow
 def test_basinhopping():
     result = scipy.optimize.basinhopping(
         lambda x: math.cos(14.5 * x[0] - 0.3) + (x[0] + 0.2) * x[0],
@@ -154,6 +157,7 @@ def test_optimistix_minimise_with_aux_under_vmap_and_grad():
     np.testing.assert_allclose([value, aux[:, 1], slope], [[1, 2], [1, 2], [1, 1]], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_optimistix_least_squares_and_failure(dtype):
     solver = OptimistixGRNM(rtol=1e-8, atol=1e-8)
 

@@ -64,11 +64,13 @@ def test_active_inactive_and_equal_bounds():
     np.testing.assert_allclose(found, [on_upper, on_lower, inside, on_upper], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_second_derivative_of_the_value():
     second = jax.hessian(lambda w: grnm.minimize(ridge, 1.0, (2.0, w)).fun)(1.0)
     assert second == pytest.approx(-1, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_no_plausible_wrong_number():
     objectives = [
         lambda x, a: jnp.sum((x - a) ** 2),
@@ -95,6 +97,7 @@ def opaque(function, x):
     return jax.pure_callback(function, x, x, vmap_method="sequential")
 
 
+@pytest.mark.slow
 def test_the_value_needs_only_first_derivatives():
     @jax.custom_vjp
     def square(x):
@@ -105,6 +108,7 @@ def test_the_value_needs_only_first_derivatives():
     assert slope == pytest.approx(3, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_an_objective_with_only_forward_derivatives():
     def fun(x, a):
         return lax.while_loop(lambda c: c[0] < 3, lambda c: (c[0] + 1, c[1] + (x - a * c[0]) ** 2),
@@ -113,6 +117,7 @@ def test_an_objective_with_only_forward_derivatives():
     assert jax.grad(lambda a: grnm.minimize(fun, 1.0, (a,)).x)(2.0) == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_an_objective_without_derivatives():
     def solve(a):
         return grnm.minimize(lambda x: opaque(np.square, x - a), 0.0).x

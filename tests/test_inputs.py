@@ -32,6 +32,7 @@ def test_a_pytree_with_bounds_steps_and_tolerances_of_its_own_shape():
     np.testing.assert_allclose(sol.x["weights"], [[1, 0.25], [0, 1]], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_an_equinox_model_keeps_its_other_leaves():
     model = eqx.nn.Sequential([eqx.nn.Linear(1, 1, key=jax.random.key(0)), eqx.nn.Lambda(jnp.tanh)])
     inputs = jnp.linspace(-1, 1, 9)[:, None]
@@ -143,6 +144,7 @@ def test_known_bad_input_raises_even_under_jit():
         jax.jit(lambda x0: grnm.minimize(rosenbrock, x0, lower=1, upper=0))(np.ones(2))
 
 
+@pytest.mark.slow
 def test_traced_bad_input_fails_only_its_own_run():
     def solve(x0, lower, expand, budget, height):
         simplex = x0 + jnp.array([[0, 0], [0.1, 0], [0.2, height]])

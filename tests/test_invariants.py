@@ -116,6 +116,7 @@ def batch_solver():
 @given(
     own=st.tuples(COORDINATES, COORDINATES), others=st.lists(st.floats(), min_size=6, max_size=6)
 )
+@pytest.mark.slow
 def test_batch_independence(own, others):
     runs = batch_solver()(np.array([*np.reshape(others, (3, 2)), own]))
     alone = grnm.minimize(rosenbrock, np.array(own))

@@ -12,6 +12,7 @@ from grnm_jax.problems import himmelblau, rosenbrock
 from .helpers import assert_same_runs, uniform_starts
 
 
+@pytest.mark.slow
 def test_any_batch_size_with_one_compilation(compilations):
     starts = uniform_starts(2500, 2)
     expected = jax.vmap(lambda x0: grnm.minimize(rosenbrock, x0, max_evals=900))(starts)
@@ -47,6 +48,7 @@ def test_data_sets_per_run_options_aux_and_history(capsys):
     assert "10/10" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_random_key_per_run(tmp_path):
     keys = jax.random.split(jax.random.key(0), 3)
     options = dict(x0_axis=None, args_axes=0, checkpoint=tmp_path)
@@ -92,6 +94,7 @@ def test_multistart_finds_himmelblaus_four_minima(dtype):
     assert np.any(found.starts != other.starts)
 
 
+@pytest.mark.slow
 def test_multistart_on_a_pytree_with_a_fixed_parameter():
     def fun(p):
         return jnp.cos(p["x"]) + p["x"] / 100 + p["fixed"]

@@ -101,6 +101,7 @@ def test_never_runs_to_the_precision_limit(unstopped):
     assert unstopped.history.length == 110
 
 
+@pytest.mark.slow
 def test_the_result_says_which_rule_fired():
     def solve(target):
         rule = stop.Target(target) | stop.Tolerance() | stop.Target(-5.0)
@@ -155,6 +156,7 @@ def test_the_iteration_table_and_the_summary(capsys):
     assert len(repr(sol).splitlines()) == 5
 
 
+@pytest.mark.slow
 def test_plots(unstopped):
     ax = grnm.plot.simplices(rosenbrock, unstopped)
     assert len(ax.collections[-1].get_paths()) == 110
