@@ -79,7 +79,7 @@ class Move(NamedTuple):
 
 
 class AbstractSearch(eqx.Module):
-    """A search's fields are its memory. It proposes points, and never evaluates or ends a run.
+    """A search's fields are its memory. It proposes points, and can never claim success.
 
     The proof allows it finitely many turns for each fall of the best value. So it must REST when
     it does not pay, and take a turn that is not `due` only a bounded number of times in a row.

@@ -136,9 +136,8 @@ class Attempts(eqx.Module):
         failures = jnp.where(gained, 0, self.failures + (~longer).astype(jnp.int32))
         stands = jnp.where(ties, failures >= _MOST_FAILURES, back & ~gained & ~longer)
 
-        doubtful = (jnp.any(ran_off(view, start)) | (level_valley & ~ties)) & ~_vanishes(
-            view, values
-        )
+        doubtful = jnp.any(ran_off(view, start)) | (level_valley & ~ties)
+        doubtful &= ~_vanishes(view, values)
         from_start = jnp.where(gained, 0, self.from_start)
         checking = from_start > 0
         disputed = checking & (self.disputed | ~(back | self._agrees(view, values)))

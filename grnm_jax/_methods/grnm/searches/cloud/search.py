@@ -2,16 +2,6 @@
 
 At a kink the directions of descent form a narrow wedge, which no fixed poll finds but a cloud
 learns. A smooth problem pays only for the checks, now and then and before the run ends.
-
-    phase      evaluates                                              see
-    LINES      the best point again, and lines through it             kinks.py
-    CONFIRM    the best point many times, if its value has changed    noise.py
-    ADOPT      a clearly lower point that one of the last checks met
-    CORNER     the inward axes and their sum, if bounds meet there    probes.py
-    HESSIAN    differences, to look for a valley before the end       probes.py
-    SCALES     each axis, to shape a first cloud                      probes.py
-    ROAM       a round of the cloud                                   attempts.py
-    MEASURE    under noise, the cloud's average centre many times     noise.py
 """
 
 from typing import TYPE_CHECKING, ClassVar, Self
@@ -28,18 +18,26 @@ from ....._geometry.vertices import row
 from ....._trees import first_match, replace, select, switch, update_if
 from ....._types import Basis, Count, Flag, Scalar, Vector
 from ....base import Estimate
-from ...roughness import VALLEY
 from ..base import GIVE_UP, HAND_BACK, PROPOSE, REST, AbstractSearch, Move, View
-from . import attempts, kinks, probes
+from . import attempts, kinks, phases, probes
 from .attempts import Attempts, Quartiles
 from .noise import Noise, Repeats
+from .phases import (
+    ADOPT,
+    CONFIRM,
+    CORNER,
+    HESSIAN,
+    IDLE,
+    LINES,
+    MEASURE,
+    ROAM,
+    SCALES,
+    SETTLED,
+    STUCK,
+)
 
 if TYPE_CHECKING:
     from ...method import GRNM
-
-# Files hold these numbers. The last two end the search's turn.
-IDLE, LINES, CONFIRM, ADOPT, CORNER, HESSIAN, SCALES, ROAM, MEASURE, SETTLED, STUCK = range(11)
-_LINES, _REPEATS, _PROBES, _ROUND = range(4)
 
 
 class CloudSteps(AbstractSearch):
@@ -108,7 +106,7 @@ class CloudSteps(AbstractSearch):
         none, zero = jnp.int32(0), jnp.zeros((), x.dtype)
         return cls(
             phase=jnp.int32(IDLE),
-            next_check=jnp.int32(_interval(x.size)),
+            next_check=jnp.int32(phases.interval(x.size)),
             line=zero,
             value=zero,
             probe_values=probes.no_values(x),
@@ -120,10 +118,10 @@ class CloudSteps(AbstractSearch):
         )
 
     def patience(self, n: int) -> int:
-        return _interval(n)
+        return phases.interval(n)
 
     def first_patience(self, n: int) -> int:
-        return _interval(n) * 2 // 3
+        return phases.interval(n) * 2 // 3
 
     def wants_turn(self, view: View) -> Flag:
         # Polls keep cutting a crawl short, so it shows in the evaluations, not the iterations.
@@ -139,13 +137,14 @@ class CloudSteps(AbstractSearch):
             lambda: (self._after_probes(view), nothing),
             lambda: (self._after_round(view), nothing),
         ]
-        search, estimate = switch(
-            jnp.where(was == ADOPT, _LINES, _kind(was)), updates, (self, nothing)
-        )
-        lower = jnp.min(view.values) < view.value - _tolerated(view)
-        adopts = _only_looks(was, view) & lower & (search.phase != CONFIRM)
+        kind = jnp.where(was == ADOPT, phases.OF_LINES, phases.kind(was))
+        search, estimate = switch(kind, updates, (self, nothing))
+        lower = jnp.min(view.values) < view.value - phases.tolerated(view)
+        adopts = phases.only_looks(was, view) & lower & (search.phase != CONFIRM)
         phase = first_match((adopts, ADOPT), default=search.phase)
-        search = replace(search, phase=phase, next_check=view.evaluations + _interval(view.x.size))
+        search = replace(
+            search, phase=phase, next_check=view.evaluations + phases.interval(view.x.size)
+        )
         return search, search._move(view)._replace(estimate=estimate)
 
     def _move(self, view: View) -> Move:
@@ -174,23 +173,23 @@ class CloudSteps(AbstractSearch):
                 default=PROPOSE,
             ),
             step=first_match((phase < ROAM, Step.POLL), default=Step.CLOUD),
-            points=switch(_kind(phase), makers, view.points),
+            points=switch(phases.kind(phase), makers, view.points),
             sides=attempts.last_sides(view, self.cloud),
             size=first_match(
                 (phase == LINES, kinks.count(n)),
                 (phase == ADOPT, 1),
-                (_kind(phase) == _PROBES, self._probes_left(n)),
+                (phases.kind(phase) == phases.OF_PROBES, self._probes_left(n)),
                 ((phase == ROAM) & ~self.noise.is_present, rows - 1),
                 default=rows,
             ),
-            only_looks=_only_looks(phase, view),
+            only_looks=phases.only_looks(phase, view),
             noisy=self.noise.is_present,
         )
 
     def _after_lines(self, view: View, opens: Flag) -> Self:
         rough, doubtful = kinks.judge(view, self.line)
         stranded = jnp.any(view.findings.plateau & attempts.ran_off(view, self.start))
-        stranded &= view.ending & (jnp.abs(view.value) > _tolerated(view))
+        stranded &= view.ending & (jnp.abs(view.value) > phases.tolerated(view))
         seen_rough = stranded | kinks.survey_saw_one(view)
         phase = first_match(
             (opens, LINES),
@@ -200,7 +199,7 @@ class CloudSteps(AbstractSearch):
             (seen_rough | (rough & ~doubtful), SCALES),
             (rough, LINES),
             (view.ending & probes.is_corner(view), CORNER),
-            default=_if_smooth(view),
+            default=phases.if_smooth(view),
         )
         is_smooth = jnp.where(phase >= CORNER, ~seen_rough & ~rough, self.attempts.is_smooth)
         return replace(
@@ -225,7 +224,7 @@ class CloudSteps(AbstractSearch):
     def _confirmed(self, view: View, repeats: Repeats) -> tuple[Self, Estimate]:
         """Noise shows among the repeats, or else between them and the value that the run holds."""
         offset, varies = jnp.abs(repeats.mean - self.value), 2 * rounding(repeats.mean)
-        level = jnp.where(offset > jnp.maximum(_tolerated(view) / 10, varies), offset, 0)
+        level = jnp.where(offset > jnp.maximum(phases.tolerated(view) / 10, varies), offset, 0)
         level = jnp.where(repeats.deviation > varies, repeats.deviation, level)
         level = jnp.where(repeats.finite > 0, level, 0)
         phase = first_match(
@@ -260,7 +259,7 @@ class CloudSteps(AbstractSearch):
         phase = first_match(
             (more, self.phase),
             (creased, SCALES),
-            (self.phase == CORNER, _if_smooth(view)),
+            (self.phase == CORNER, phases.if_smooth(view)),
             (called_for, ROAM),
             default=IDLE,
         )
@@ -279,9 +278,8 @@ class CloudSteps(AbstractSearch):
     def _after_round(self, view: View) -> Self:
         values = view.values[:-1]
         ranks, marks = ranks_of(values), jnp.arange(4, dtype=jnp.int32) * len(values) // 4
-        quartiles = Quartiles(
-            *jnp.sum(jnp.where(ranks[None] == marks[:, None], values[None], 0), 1)
-        )
+        at_marks = jnp.where(ranks[None] == marks[:, None], values[None], 0)
+        quartiles = Quartiles(*jnp.sum(at_marks, axis=1))
         growth = self.noise.least_growth(quartiles.upper - quartiles.lower)
         cloud = self.cloud.adapted(ranks, values < jnp.inf, growth)
         # With no finite value the ranks say nothing.
@@ -305,46 +303,3 @@ class CloudSteps(AbstractSearch):
         phase = first_match((outcome.settled, SETTLED), (outcome.hopeless, STUCK), default=ROAM)
         cloud = select(outcome.settled, self.cloud, outcome.cloud)
         return replace(self, phase=phase, attempts=outcome.attempts, cloud=cloud)
-
-
-def _if_smooth(view: View) -> Count:
-    """What follows when no kink has shown."""
-    n = view.x.size
-    if probes.has_hessian(n):
-        valley = view.ending & probes.could_hide_a_gain(view), HESSIAN
-    else:
-        valley = view.ending & (view.findings.roughness == VALLEY) & (n > 1), SCALES
-    return first_match(
-        valley, (~view.ending & (view.evaluations > _crawl(n)), SCALES), default=IDLE
-    )
-
-
-def _only_looks(phase: Count, view: View) -> Flag:
-    """The last checks leave the simplex alone, or each slight gain would start them over."""
-    return view.ending & ((phase == LINES) | (phase == CORNER) | (phase == HESSIAN))
-
-
-def _tolerated(view: View) -> Scalar:
-    """A difference in value that the simplex, and so the stopping rule, does not resolve."""
-    spread = view.ranking.values[-1] - view.value
-    return jnp.maximum(jnp.where(spread < jnp.inf, spread, 0), 2 * rounding(view.value))
-
-
-def _kind(phase: Count) -> Count:
-    """Phases that share their code."""
-    return first_match(
-        ((phase == CONFIRM) | (phase == ADOPT) | (phase == MEASURE), _REPEATS),
-        ((phase >= CORNER) & (phase <= SCALES), _PROBES),
-        (phase == ROAM, _ROUND),
-        default=_LINES,
-    )
-
-
-def _interval(n: int) -> int:
-    """The evaluations between two checks."""
-    return 60 * (n + 1)
-
-
-def _crawl(n: int) -> int:
-    """After this many evaluations, several times what a bowl takes, a cloud is the better bet."""
-    return 2000 + 80 * n**2
