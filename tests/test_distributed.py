@@ -30,6 +30,9 @@ for options in (dict(schedule="serial"), dict(schedule="lockstep", lower=-3, has
     solve = jax.vmap(lambda x0: grnm.minimize(rosenbrock, x0, **options).x)
     x = sharded(solve)(starts)
     np.testing.assert_allclose(x, 1, atol=1e-6)
+for options in (dict(method=grnm.GRNM(model_steps=True)), dict(key=jax.random.key(0))):
+    solve = jax.vmap(lambda x0: grnm.minimize(lambda x, key=None: x @ x, x0, **options).x)
+    assert jax.eval_shape(sharded(solve), starts).shape == starts.shape
 solve = lambda a: grnm.minimize(lambda x: ((x - a) ** 2).sum(), np.ones(1)).x
 x = sharded(solve)(np.arange(3.0))
 np.testing.assert_allclose(x, np.arange(3), atol=1e-6)

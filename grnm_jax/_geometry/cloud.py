@@ -58,11 +58,12 @@ class Cloud(eqx.Module):
         """Move towards the best of `points()`, stretch along them, and shrink along the worst."""
         z, n = self._draws(), self.centre.size
         rates = _rates(n)
-        weights = jnp.asarray(rates.weights, z.dtype).at[ranks].get(mode="promise_in_bounds")
+        middle = math.log((len(z) + 1) / 2)
+        merits = middle - jnp.log((ranks + 1).astype(z.dtype))
         # A point beyond a wall never attracts, however many of them there are.
-        good = jnp.where(finite, jnp.maximum(weights, 0), 0)
-        bad = jnp.where(finite, jnp.minimum(weights, 0), float(rates.weights[-len(z) // 4]))
-        weights = good / jnp.sum(good) + bad * (rates.against / -jnp.sum(bad))
+        merits = jnp.where(finite, merits, middle - math.log(len(z) * 3 // 4 + 1))
+        good, bad = jnp.maximum(merits, 0), jnp.minimum(merits, 0)
+        weights = good / jnp.sum(good) - rates.against * bad / jnp.sum(bad)
         shift = jnp.sum(jnp.maximum(weights, 0)[:, None] * z, axis=0)
         path = (1 - rates.path) * self.path + rates.push * shift
         # A long bad draw must not flatten the cloud.
@@ -101,13 +102,12 @@ def normal(seed: Count, shape: tuple[int, ...], dtype: np.dtype) -> Array:
 
 
 class _Rates(NamedTuple):
-    weights: np.ndarray
-    """By rank."""
     path: float
     push: float
     rank_one: float
     rank_mu: float
     against: float
+    """The sum of the negative weights, as the positive ones sum to 1."""
     kept: float
     usual_length: float
 
@@ -115,16 +115,13 @@ class _Rates(NamedTuple):
 @functools.cache
 def _rates(n: int) -> _Rates:
     size = population(n)
-    raw = math.log((size + 1) / 2) - np.log(np.arange(1, size + 1))
-    good, bad = np.maximum(raw, 0), np.minimum(raw, 0)
+    good = np.maximum(math.log((size + 1) / 2) - np.log(np.arange(1, size + 1)), 0)
     mu = float(good.sum() ** 2 / (good**2).sum())
     path = (mu + 2) / (n + mu + 5)
     rank_one = 2 / ((n + 1.3) ** 2 + mu)
     rank_mu = min(1 - rank_one, 2 * (mu - 2 + 1 / mu) / ((n + 2) ** 2 + mu))
     against = min(1 + rank_one / rank_mu, (1 - rank_one - rank_mu) / (n * rank_mu))
-    weights = good / good.sum() - against * bad / bad.sum()
     return _Rates(
-        weights,
         path,
         push=math.sqrt(mu * path * (2 - path)),
         rank_one=rank_one,

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from .._types import Count, Scalar, Values, Vector, Vertices
-from .vertices import row, with_row
+from .vertices import row, rows_at, with_row
 
 
 class Ranking(eqx.Module):
@@ -24,7 +24,7 @@ class Ranking(eqx.Module):
 
     @property
     def simplex(self) -> Vertices:
-        return self.stored.at[self.order].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return rows_at(self.stored, self.order)
 
     def vertex(self, rank: Count | int) -> Vector:
         index = self.order[rank] if isinstance(rank, int) else row(self.order, rank)

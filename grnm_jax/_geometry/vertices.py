@@ -34,6 +34,11 @@ def row(rows: Array, index: Count) -> Array:
     return lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
 
 
+def rows_at(rows: Array, indices: Array) -> Array:
+    """The same for many indices. The usual checks also fail under `shard_map`."""
+    return rows.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def with_row(rows: Array, index: Count, new: Array) -> Array:
     """`rows.at[index].set(new)` without a scatter, which would prevent fusing."""
     return lax.dynamic_update_index_in_dim(rows, new, index, 0, allow_negative_indices=False)

@@ -33,8 +33,8 @@ class Estimate(NamedTuple):
     """Zero if there is no estimate."""
 
     @staticmethod
-    def none(dtype: Any) -> "Estimate":
-        return Estimate(jnp.zeros((), dtype), jnp.zeros((), dtype))
+    def none(like: Scalar) -> "Estimate":
+        return Estimate(jnp.zeros_like(like), jnp.zeros_like(like))
 
 
 class Plan(NamedTuple):

@@ -17,7 +17,7 @@ from ..._codes import Status, Step
 from ..._geometry.archive import Archive
 from ..._geometry.precision import magnitude
 from ..._geometry.vertices import row, with_row
-from ..._trees import first_match, replace, select, switch, update_if
+from ..._trees import first_match, replace, select, switch, update_if, vary, varying_axes
 from ..._types import Count, Flag, Scalar, Vertices
 from .. import walk as moves
 from ..base import Estimate, Plan
@@ -113,7 +113,7 @@ class Turns:
 
         _, verdict = self.core.ending(walk, memory.core, small)
         status = first_match((_is_ending(memory), verdict), default=Status.RUNNING)
-        planned = Plan(walk, memory, status, Estimate.none(walk.trial.dtype))
+        planned = Plan(walk, memory, status, Estimate.none(walk.last_value))
         asks = (taker >= 0) | ~cores_turn
         return update_if(asks, lambda: self._search_plan(planned, taker, small), planned)
 
@@ -134,8 +134,9 @@ class Turns:
         place = self.core.placer(memory.core)
 
         def placed(points: Array) -> Array:
-            # A point that is not finite would end the run as unbounded.
-            points = jnp.where(jnp.isfinite(points), points, x[None])
+            # A point that is not finite ends the run as unbounded, which only a vast x can mean.
+            vast = jnp.abs(x) > jnp.finfo(x.dtype).max / 1e3
+            points = jnp.where(jnp.isfinite(points) | vast[None], points, x[None])
             # The best point may lie off the present grid, and a repeat must be exact.
             return jnp.where(jnp.all(points == x[None], axis=1)[:, None], points, place(points))
 
@@ -165,6 +166,7 @@ class Turns:
         no_sides, no = jnp.zeros_like(walk.simplex[1:]), jnp.asarray(False)
         rest = Move(jnp.int32(REST), walk.step, points, no_sides, memory.block.size)
         rest = rest._replace(only_looks=no, estimate=planned.estimate, noisy=no)
+        rest = vary(rest, varying_axes(walk))
 
         def take(k: int) -> tuple[list[AbstractSearch], Move]:
             search, move = searches[k].take_turn(self._view(walk, memory, memory.seats[k], small))

@@ -84,7 +84,8 @@ class ModelSteps(AbstractSearch):
         goes_on = ~stepped | ((share > _FAIR) & (search.length > _SHORTEST_STEP))
         search, point = update_if(goes_on, lambda: search._stepped(view), (search, x))
         steps = goes_on & (search.promise > 0) & jnp.all(jnp.isfinite(view.place(point)))
-        search, action = update_if(~steps, lambda: search._closed(x), (search, jnp.int32(PROPOSE)))
+        proposes = jnp.full_like(self.barren, PROPOSE)
+        search, action = update_if(~steps, lambda: search._closed(x), (search, proposes))
         return search, Move(action, Step.MODEL, point[None], search.model.basis)
 
     def _opened(self, view: View) -> Self:

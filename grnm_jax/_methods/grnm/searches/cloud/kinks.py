@@ -5,7 +5,7 @@ objective is smooth, and only in proportion if the line crosses a kink.
 """
 
 import jax.numpy as jnp
-import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from ....._geometry.cloud import normal
@@ -36,9 +36,10 @@ def points(view: View, length: Scalar) -> Float[Array, "block n"]:
     sides = length * size[None] * normal(view.evaluations, (2, n), x.dtype)
     # A line bent by a bound would look like a kink.
     sides = jnp.where(view.region.near_bound(x[None], jnp.abs(sides)), 0, sides)
-    factors = np.resize([0, *_LINE, *_LINE], (rows, 1)).astype(x.dtype)
-    on_first = np.arange(rows)[:, None] <= len(_LINE)
-    return x[None] + factors * jnp.where(on_first, sides[:1], sides[1:])
+    line, place = jnp.divmod(jnp.arange(rows, dtype=jnp.int32)[:, None] - 1, len(_LINE))
+    side = jnp.where(line == 0, sides[:1], sides[1:])
+    offsets = lax.select_n(jnp.broadcast_to(place, side.shape), *(side * share for share in _LINE))
+    return x[None] + jnp.where(line < 0, 0, offsets)
 
 
 def judge(view: View, length: Scalar) -> tuple[Flag, Flag]:

@@ -5,18 +5,16 @@ gain anything climbs the side. The points are both signs of each axis and then, 
 for each pair of axes.
 """
 
-import functools
 import math
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ....._geometry.cloud import population
 from ....._geometry.precision import default_accuracy, rounding
-from ....._geometry.vertices import row
-from ....._trees import vary, varying_axes
+from ....._geometry.vertices import row, rows_at
+from ....._trees import first_match, vary, varying_axes
 from ....._types import Basis, Count, Flag, Vector
 from ..base import View
 from .attempts import WIDE, reach
@@ -34,17 +32,21 @@ def hessian_count(n: int) -> int:
 
 
 def no_values(x: Vector) -> Float[Array, " probes"]:
-    return jnp.zeros(_table(x.size).shape[1], x.dtype)
+    """With room for whole blocks."""
+    n, rows = x.size, population(x.size) + 1
+    count = hessian_count(n) if has_hessian(n) else 2 * n
+    return jnp.zeros(rows * math.ceil(count / rows), x.dtype)
 
 
 def points(view: View, steps: Vector, done: Count, with_sum: Flag) -> Float[Array, "block n"]:
     """The next block, after `done` points. `with_sum` puts all steps at once after the first n."""
     rows, n = view.points.shape
-    first, sign, second = lax.dynamic_slice_in_dim(_table(n), done, rows, axis=1)[:, :, None]
-    axis = jnp.arange(n, dtype=jnp.int32)[None]
-    factors = jnp.where(axis == first, sign, (axis == second).astype(sign.dtype))
-    is_sum = with_sum & (done + jnp.arange(rows, dtype=jnp.int32) == n)
-    factors = jnp.where(is_sum[:, None], 1, factors)
+    axis, index = jnp.arange(n, dtype=jnp.int32)[None], done + jnp.arange(rows, dtype=jnp.int32)
+    index, pair = index[:, None], index[:, None] - 2 * n
+    high = jnp.sum(axis * (axis + 1) // 2 <= pair, axis=1, keepdims=True, dtype=jnp.int32)
+    in_pair = (pair >= 0) & ((axis == high) | (axis == pair - high * (high - 1) // 2))
+    ahead = (axis == index) | in_pair | (with_sum & (index == n))
+    factors = first_match((ahead, 1), (axis == index - n, -1), default=0)
     return view.x[None] + factors.astype(steps.dtype) * steps[None]
 
 
@@ -109,11 +111,11 @@ def examine_hessian(view: View, values: Float[Array, " probes"]) -> tuple[Flag, 
     n, error = view.x.size, float(jnp.finfo(values.dtype).eps) ** (1 / 3)
     rises, steps = values - view.value, hessian_steps(view)
     ahead, diagonal = rises[:n], rises[:n] + rises[n : 2 * n]
-    mixed = rises[_pairs(n)] - ahead[:, None] - ahead[None]
+    mixed = rows_at(rises, _pairs(n)) - ahead[:, None] - ahead[None]
     # A parameter that a bound holds, or that has no effect, is left out.
     free = (steps != 0) & (diagonal > 0)
     scale = jnp.where(free, lax.rsqrt(diagonal), 0)
-    hessian = jnp.where(np.eye(n, dtype=bool), 1 + error, mixed * scale[:, None] * scale[None])
+    hessian = jnp.where(jnp.eye(n, dtype=bool), 1 + error, mixed * scale[:, None] * scale[None])
     axes = _conjugate_axes(hessian, least=error)
     narrow = ~(jnp.max(jnp.sum(axes**2, axis=1)) < 0.4 / error)
 
@@ -137,17 +139,8 @@ def _conjugate_axes(hessian: Basis, least: float) -> Basis:
     return lax.scan(eliminate, start, jnp.arange(len(hessian), dtype=jnp.int32))[1]
 
 
-@functools.cache
-def _table(n: int) -> np.ndarray:
-    """For each point an axis, its sign and a second axis or -1, padded to whole blocks."""
-    table = [(k, sign, -1) for sign in (1, -1) for k in range(n)]
-    table += [(i, 1, j) for i in range(n) for j in range(i)] if has_hessian(n) else []
-    rows = population(n) + 1
-    padding = [(0, 0, -1)] * (rows * math.ceil(len(table) / rows) - len(table))
-    return np.array(table + padding, np.int32).T
-
-
-def _pairs(n: int) -> np.ndarray:
-    """Where `_table` has the point for each pair of axes."""
-    high, low = np.maximum.outer(range(n), range(n)), np.minimum.outer(range(n), range(n))
-    return np.where(high > low, 2 * n + high * (high - 1) // 2 + low, 0).astype(np.int32)
+def _pairs(n: int) -> Int[Array, "n n"]:
+    """Which point belongs to each pair of different axes."""
+    axis = jnp.arange(n, dtype=jnp.int32)
+    high, low = jnp.maximum(axis[:, None], axis[None]), jnp.minimum(axis[:, None], axis[None])
+    return jnp.where(high > low, 2 * n + high * (high - 1) // 2 + low, 0)

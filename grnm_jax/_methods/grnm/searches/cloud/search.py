@@ -130,7 +130,7 @@ class CloudSteps(AbstractSearch):
 
     def take_turn(self, view: View) -> tuple[Self, Move]:
         was = jnp.where(view.previous == PROPOSE, self.phase, IDLE)
-        nothing = Estimate.none(view.x.dtype)
+        nothing = Estimate.none(view.value)
         updates = [
             lambda: (self._after_lines(view, opens=(was == IDLE) | (was == ADOPT)), nothing),
             lambda: self._after_repeats(view),
@@ -212,7 +212,7 @@ class CloudSteps(AbstractSearch):
         )
 
     def _after_repeats(self, view: View) -> tuple[Self, Estimate]:
-        repeats, nothing = self.noise.repeats.added(view.values), Estimate.none(view.x.dtype)
+        repeats, nothing = self.noise.repeats.added(view.values), Estimate.none(view.value)
         measuring = replace(self.noise, repeats=repeats)
         noise, estimate, lost = measuring.after_stage()
         cloud = select(lost, self.cloud.restarted(noise.anchor, self.cloud.axes / 2), self.cloud)
