@@ -185,6 +185,7 @@ def test_lowers_for_accelerators_as_lockstep(platform):
     assert "custom_call" not in module
 
 
+@pytest.mark.slow
 def test_batched_ask_tell():
     state = jax.vmap(grnm.init)(uniform_starts(5, 2))
     with pytest.raises(ValueError, match="per run"):

@@ -107,6 +107,7 @@ def test_the_result_is_the_best_point_not_the_last(dtype):
     assert sol.fun == min(map(fun, points)) == fun(np.asarray(sol.x))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("budget", [1, 3, 7])
 def test_tiny_budget(budget, dtype):
     points, sol = trial_points(sphere, [-1.0, 2, -3, 4, 5], max_evals=budget)
@@ -135,6 +136,7 @@ def test_plateaus_stop_by_themselves(fun, dtype):
     assert sol.nfev < 1000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", MCKINNON_CASES)
 def test_mckinnon(case, dtype):
     sol = grnm.minimize(mckinnon, [0, 0], case, simplex=MCKINNON_SIMPLEX)

@@ -10,6 +10,8 @@ import grnm_jax as grnm
 
 from .helpers import ROOT, run_python
 
+pytestmark = pytest.mark.slow
+
 # The range for the figure that each example prints after these words.
 EXPECTED = {
     "calibration": (r"error of the midpoint: (\S+)", 0, 0.03),
@@ -23,7 +25,6 @@ EXPECTED = {
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.stem)
 def test_example(path, tmp_path):
     pattern, low, high = EXPECTED[path.stem]
@@ -34,16 +35,11 @@ def blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M)
 
 
-def case(page):
-    return pytest.param(page, id=page.stem, marks=[] if page.stem == "README" else pytest.mark.slow)
-
-
-@pytest.mark.parametrize("page", [case(page) for page in PAGES if blocks(page)])
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.stem)
 def test_page(page, tmp_path):
     run_python("-c", "\n".join(blocks(page)), cwd=tmp_path)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("function", [grnm.minimize, grnm.init, grnm.sweep, grnm.multistart])
 def test_docstring(function):
     (test,) = doctest.DocTestFinder().find(function)

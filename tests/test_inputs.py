@@ -15,6 +15,7 @@ from grnm_jax.problems import rosenbrock
 START = [-1.2, 1.0]
 
 
+@pytest.mark.slow
 def test_a_pytree_with_bounds_steps_and_tolerances_of_its_own_shape():
     def fun(p):
         return (p["rate"] - 5) ** 2 + jnp.sum((p["weights"] - jnp.eye(2)) ** 2) + p["pair"][1] ** 2

@@ -24,6 +24,7 @@ def test_any_batch_size_with_one_compilation(compilations):
     assert compilations == []
 
 
+@pytest.mark.slow
 def test_data_sets_per_run_options_aux_and_history(capsys):
     def fun(p, data, power):
         return jnp.sum((data["y"] - p["level"]) ** power), p["level"]
@@ -56,6 +57,7 @@ def test_a_random_key_per_run(tmp_path):
     np.testing.assert_allclose(runs.x, jax.vmap(jax.random.normal)(keys), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_bad_run_fails_alone_and_in_silence(capsys):
     runs = grnm.sweep(rosenbrock, [[np.nan, 1], [0, 0]], max_evals=900)
     assert runs.status.tolist() == [Status.INVALID_INPUT, Status.CONVERGED]

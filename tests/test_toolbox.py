@@ -119,6 +119,7 @@ def test_the_result_says_which_rule_fired():
         _ = stop.Never() and stop.Never()
 
 
+@pytest.mark.slow
 def test_history_and_callback_see_every_iteration_and_change_nothing():
     seen = []
     sol = grnm.minimize(rosenbrock, START, history=500, callback=seen.append)
