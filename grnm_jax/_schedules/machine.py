@@ -189,8 +189,8 @@ def progress(setup: Setup, run: Run) -> Progress:
 
 
 def _estimated(run: Run, estimate: Estimate) -> Tally:
-    """A mean replaces the luckiest draw, unless the noise is so wild that it has no variance."""
-    old, usable = run.tally, jnp.isfinite(estimate.fun + estimate.noise**2)
+    """Note the noise, and let a mean replace the luckiest draw."""
+    old, usable = run.tally, jnp.isfinite(estimate.fun)
     mean = dict(x=run.walk.last_point, fun=estimate.fun, aux=old.latest_aux, improved_at=old.nit)
     noted = replace(old, noise=estimate.noise)
     new = select(usable, replace(noted, is_estimate=True, **mean), noted)

@@ -64,7 +64,7 @@ class Noise(eqx.Module):
     repeats: Repeats
     anchor: Vector
     at_anchor: Scalar
-    """The latest estimate, and the noise's deviation there."""
+    """The latest estimate, and the noise's deviation there. A wild deviation stays for good."""
     record: Scalar
     """The mean at the latest clear gain."""
     quiet: Count
@@ -88,12 +88,14 @@ class Noise(eqx.Module):
     def after_round(self, centre: Vector, first: Scalar, again: Scalar) -> "Noise":
         """Take a round's new centre, and two values of one of its points."""
         sample = jnp.abs(first - again) * math.sqrt(math.pi) / 2
+        at_anchor = jnp.where(jnp.isfinite(sample) & _is_wild(sample), sample, self.at_anchor)
         sample = jnp.where(jnp.isfinite(sample), jnp.minimum(sample, 4 * self.level), self.level)
         level = jnp.maximum(0.85 * self.level + 0.15 * sample, jnp.finfo(centre.dtype).tiny)
         # Early rounds count less, since the cloud may still have been on its way.
         weight = 3 / (self.averaged + 3).astype(centre.dtype)
         average = self.average + weight * (centre - self.average)
-        return replace(self, level=level, average=average, averaged=self.averaged + 1)
+        changes = dict(level=level, at_anchor=at_anchor, average=average)
+        return replace(self, averaged=self.averaged + 1, **changes)
 
     def at_its_end(self) -> "Noise":
         """For noise that fades with the value, once the cloud is within tolerance."""
@@ -118,8 +120,14 @@ class Noise(eqx.Module):
             averaged=jnp.where(gained | lost, 0, self.averaged),
             repeats=Repeats.none(mean),
             anchor=jnp.where(lost, self.anchor, self.average),
-            at_anchor=jnp.where(lost, self.at_anchor, deviation),
+            at_anchor=jnp.where(lost | _is_wild(self.at_anchor), self.at_anchor, deviation),
             record=jnp.where(gained, mean, self.record),
             quiet=jnp.where(gained, 0, self.quiet + 1),
         )
-        return new, Estimate(mean, jnp.where(lost, 0, deviation)), lost
+        mean = jnp.where(_is_wild(new.at_anchor), jnp.nan, mean)
+        return new, Estimate(mean, jnp.where(lost, 0, new.at_anchor)), lost
+
+
+def _is_wild(deviation: Scalar) -> Flag:
+    """Whether the variance overflows, so that no mean can be trusted."""
+    return jnp.isinf(deviation**2)
