@@ -1,12 +1,12 @@
 """Updating, choosing between and branching on PyTrees of state."""
 
-import copy
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.core import Tracer
 
 from ._types import Count, Flag
 
@@ -15,7 +15,9 @@ T = TypeVar("T")
 
 def replace(module: T, **changes: Any) -> T:
     """Copy a module with some fields changed, without running its checks again."""
-    result = copy.copy(module)
+    # Equinox would keep a `copy.copy` alive for good, as a module still being initialised.
+    result = object.__new__(type(module))
+    vars(result).update(vars(module))
     for name, value in changes.items():
         getattr(module, name)  # A misspelt field must not pass silently.
         object.__setattr__(result, name, value)
@@ -29,7 +31,7 @@ def select(condition: Flag, chosen: T, other: T) -> T:
 
 def varying_axes(tree: Any) -> frozenset[Any]:
     """The `shard_map` axes along which any leaf differs from device to device."""
-    types = [jax.typeof(leaf) for leaf in jax.tree.leaves(tree)]
+    types = [jax.typeof(leaf) for leaf in jax.tree.leaves(tree) if isinstance(leaf, Tracer)]
     return frozenset().union(*(leaf_type.manual_axis_type.varying for leaf_type in types))
 
 
