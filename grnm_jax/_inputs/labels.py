@@ -1,0 +1,178 @@
+"""Matching labelled input by its labels: pandas, Polars, xarray, dicts and named tuples.
+
+The arrays themselves carry no labels, so this comes before they are read.
+"""
+
+import collections
+import itertools
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from .arrays import is_array_like, is_number, read_array
+
+# For each axis of an array, its labels.
+Axes: TypeAlias = list[list[Any]]
+
+
+def axes_of(value: Any) -> Axes | None:
+    """The labels of a table or a labelled array, and None for anything else."""
+    if not is_array_like(value) or isinstance(value, Mapping):
+        return None
+    if hasattr(value, "axes"):  # pandas
+        return [axis.tolist() for axis in value.axes]
+    if hasattr(value, "dims") and hasattr(value, "indexes"):  # xarray
+        return [
+            value.indexes[dim].tolist() if dim in value.indexes else [(dim, k) for k in range(size)]
+            for dim, size in zip(value.dims, value.shape, strict=True)
+        ]
+    if hasattr(value, "columns"):  # Polars
+        return [list(range(len(value))), list(value.columns)]
+    return None
+
+
+def has_labels(value: Any) -> bool:
+    return _entries(value) is not None
+
+
+def in_order_of(start: PyTree, setting: PyTree, name: str, missing: float = np.nan) -> PyTree:
+    """`setting`, arranged like `start` wherever both have labels."""
+    wanted, entries = axes_of(start), _entries(setting)
+    if wanted is not None:
+        own = axes_of(setting)
+        if own is None and entries is not None:
+            own, setting = [list(entries)], list(entries.values())
+        return setting if own is None else _arranged(setting, own, wanted, name, missing)
+
+    parts = _entries(start)
+    if parts is None:
+        if isinstance(start, list | tuple) and type(setting) is type(start):
+            pairs = zip(start, setting, strict=False)
+            arranged = [in_order_of(*pair, name, missing) for pair in pairs]
+            return type(start)([*arranged, *setting[len(start) :]])
+        return setting
+    if entries is None and _is_named_tuple(start) and type(setting) is tuple:
+        entries = dict(zip(parts, setting, strict=True)) if len(setting) == len(parts) else None
+    if entries is None:
+        return _by_position(start, setting, name)
+    _require_same(list(entries), list(parts), name)
+    return _like(start, {k: in_order_of(parts[k], entries[k], name, missing) for k in parts})
+
+
+def columns_in_order_of(start: PyTree, table: Any, name: str) -> Any:
+    """A table with a row of flat parameters per point, its columns arranged like `start`."""
+    own = axes_of(table)
+    if own is None or _entries(start) is None:
+        return table
+    return _arranged(table, own, [own[0], _flat_order(start)], name, np.nan)
+
+
+def require_one_order(given: dict[str, PyTree]) -> None:
+    """Refuse the same labels in two orders: their library would match them, and arrays do not."""
+    seen: list[tuple[str, list[Any]]] = []
+    for argument, tree in given.items():
+        for path, leaf in jax.tree.leaves_with_path(tree):
+            axes = axes_of(leaf)
+            if not axes:
+                continue
+            name, axes = argument + jax.tree_util.keystr(path), [*axes, _dims(leaf)]
+            for labels, (other, order) in itertools.product(axes, seen):
+                if len(labels) == len(order) and labels != order and _are_same(labels, order):
+                    raise ValueError(
+                        f"`{name}` has the labels of `{other}` in another order, and arrays match"
+                        " by position. Put them in one order, or pass `.to_numpy()` to mean that."
+                    )
+            seen += [(name, labels) for labels in axes if all(labels != o for _, o in seen)]
+
+
+def _dims(value: Any) -> list[Any]:
+    return [] if hasattr(value, "axes") else list(getattr(value, "dims", ()))
+
+
+def _is_named_tuple(node: Any) -> bool:
+    return isinstance(node, tuple) and hasattr(node, "_fields")
+
+
+def _entries(node: Any) -> dict[Any, Any] | None:
+    """By label: what a mapping, a named tuple or a series holds, or a table's columns."""
+    if isinstance(node, Mapping):
+        return dict(node)
+    if _is_named_tuple(node):
+        return node._asdict()
+    axes = axes_of(node)
+    if not axes or _is_default(axes[-1]):
+        return None
+    return dict(zip(axes[-1], np.moveaxis(np.asarray(node), -1, 0), strict=True))
+
+
+def _like(start: Any, entries: dict[Any, Any]) -> Any:
+    """A container that JAX takes for the same kind as `start`, once both have been read."""
+    if _is_named_tuple(start):
+        return type(start)(**entries)
+    if jax.tree_util.all_leaves([start]):
+        return entries
+    if isinstance(start, collections.defaultdict):
+        return collections.defaultdict(start.default_factory, entries)
+    return type(start)(entries)
+
+
+def _flat_order(start: Any) -> list[Any]:
+    """The labels of `start`, in the order of the flat parameters."""
+    is_sorted = isinstance(start, Mapping) and not isinstance(start, collections.OrderedDict)
+    return sorted(start) if is_sorted else list(_entries(start) or ())
+
+
+def _by_position(start: Any, setting: Any, name: str) -> Any:
+    """JAX sorts a dict's keys, so a plain row of numbers could mean two things."""
+    is_row = isinstance(setting, list) or len(getattr(setting, "shape", ())) == 1
+    scalars = all(is_number(part) and np.ndim(part) == 0 for part in jax.tree.leaves(start))
+    if is_row and scalars and isinstance(start, Mapping) and list(start) != _flat_order(start):
+        row = read_array(setting, name)
+        if isinstance(row, np.ndarray) and row.size == len(start) and np.any(row != row[0]):
+            raise ValueError(
+                f"`{name}` has no labels, and could be in the order {list(start)} or"
+                f" {_flat_order(start)}. Pass a dict like `x0`."
+            )
+    return setting
+
+
+def _arranged(value: Any, own: Axes, wanted: Axes, name: str, missing: float) -> np.ndarray:
+    array, places = read_array(value, name, missing), []
+    for axis, labels in enumerate(own):
+        usual = len(wanted) - len(own) + axis  # Where broadcasting would put it.
+        nearest = sorted(range(len(wanted)), key=lambda place: abs(place - usual))
+        matches = [k for k in nearest if set(wanted[k]) == set(labels) and k not in places]
+        place = matches[0] if matches and not _is_default(labels) else usual
+        places.append(place)
+        if place < 0 or labels == wanted[place]:
+            continue
+        if place not in matches and (_is_default(labels) or _is_default(wanted[place])):
+            continue
+        _require_same(labels, wanted[place], name)
+        positions = {label: k for k, label in enumerate(labels)}
+        array = np.take(array, [positions[label] for label in wanted[place]], axis)
+    if min(places, default=-1) < 0 or len(set(places)) < len(places):
+        return array
+    lacking = [k - min(places) for k in range(min(places), len(wanted)) if k not in places]
+    return np.expand_dims(
+        array.transpose(*np.argsort(places), *range(len(own), array.ndim)), lacking
+    )
+
+
+def _is_default(labels: list[Any]) -> bool:
+    return labels == list(range(len(labels)))
+
+
+def _are_same(labels: list[Any], others: list[Any]) -> bool:
+    return set(labels) == set(others) and len(set(labels)) == len(labels) == len(others)
+
+
+def _require_same(labels: list[Any], wanted: list[Any], name: str) -> None:
+    if not _are_same(labels, wanted):
+        raise ValueError(
+            f"`{name}` must have the labels of `x0`, each once: {wanted[:8]}, got {labels[:8]}. To"
+            " match by position, pass a plain array."
+        )
