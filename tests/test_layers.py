@@ -6,7 +6,7 @@ import importlib.util
 from .helpers import ROOT
 
 LAYERS = [
-    {"_types", "_trees", "_checks", "_codes", "_traced", "_geometry", "simplex", "stop"},
+    {"_types", "_trees", "_checks", "_codes", "_traced", "_memo", "_geometry", "simplex", "stop"},
     {"_methods"},
     {"_schedules"},
     {"_inputs"},

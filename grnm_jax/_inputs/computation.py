@@ -1,0 +1,97 @@
+"""Whether two traces compute the same thing, so that one compiled program can serve both."""
+
+import dataclasses
+import functools
+import types
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Jaxpr, Literal
+
+from .arrays import is_key
+from .snapshot import PLAIN, Same
+
+_WITH_DERIVATIVE_RULES = {"custom_jvp_call", "custom_vjp_call"}
+
+
+def computation(jaxpr: Jaxpr, with_derivatives: bool) -> Hashable:
+    """Equal for two traces only if they are interchangeable. Closed-over arrays are left out.
+
+    Rules for derivatives are new functions in each trace, so they count only if they may be used.
+    """
+    numbers: dict[Any, int] = {}
+
+    def atoms(given: Any) -> Hashable:
+        return tuple(
+            (
+                a.aval,
+                _contents(a.val) if isinstance(a, Literal) else numbers.setdefault(a, len(numbers)),
+            )
+            for a in given
+        )
+
+    steps = [atoms(jaxpr.constvars), atoms(jaxpr.invars)]
+    for equation in jaxpr.eqns:
+        params = equation.params
+        if equation.primitive.name in _WITH_DERIVATIVE_RULES and not with_derivatives:
+            params = {"call_jaxpr": params["call_jaxpr"]}
+        settings = _setting(params, with_derivatives)
+        steps.append(
+            (equation.primitive, settings, atoms(equation.invars), atoms(equation.outvars))
+        )
+    return (*steps, atoms(jaxpr.outvars))
+
+
+def _setting(value: Any, with_derivatives: bool) -> Hashable:
+    def each(parts: Any) -> Hashable:
+        return tuple(_setting(part, with_derivatives) for part in parts)
+
+    if hasattr(value, "eqns"):
+        consts = tuple(map(_contents, getattr(value, "consts", ())))
+        return computation(getattr(value, "jaxpr", value), with_derivatives), consts
+    if isinstance(value, tuple | list):
+        return each(value)
+    if isinstance(value, dict):
+        return each(value.items())
+    # JAX's own wrapper round the function of a callback.
+    if dataclasses.is_dataclass(value) and hasattr(value, "callback_func"):
+        return tuple(_callback(getattr(value, field.name)) for field in dataclasses.fields(value))
+    return _callback(value)
+
+
+def _callback(value: Any, depth: int = 3) -> Hashable:
+    """A function defined inside the objective is new in each trace, but reads the same things."""
+    if isinstance(value, functools.partial) and depth:
+        parts = [value.func, *value.args, *value.keywords, *value.keywords.values()]
+        return len(value.args), *(_callback(part, depth - 1) for part in parts)
+    if not (isinstance(value, types.FunctionType) and depth):
+        return _by_value(value)
+    is_jaxs = value.__globals__.get("__name__", "").startswith("jax.")
+
+    def variable(cell: types.CellType) -> Hashable:
+        try:
+            held = cell.cell_contents
+        except ValueError:
+            return Same(cell)
+        if is_jaxs or isinstance(held, types.FunctionType):
+            return () if type(held) is dict and not held else _callback(held, depth - 1)
+        return Same(cell if isinstance(held, PLAIN) else held)  # A number may be a counter.
+
+    defaults = [*(value.__defaults__ or ()), *(value.__kwdefaults__ or {}).values()]
+    fixed = map(Same, [value.__code__, value.__globals__, *defaults])
+    return (*fixed, *map(variable, value.__closure__ or ()))
+
+
+def _by_value(value: Any) -> Hashable:
+    try:
+        hash(value)
+    except TypeError:
+        return Same(value)
+    return type(value), value
+
+
+def _contents(constant: Any) -> Hashable:
+    array = np.asarray(jax.random.key_data(constant) if is_key(constant) else constant)
+    return array.dtype, array.shape, array.tobytes()
