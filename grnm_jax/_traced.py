@@ -44,7 +44,4 @@ def trace(
     seed = vary(seed, varying_axes(like))
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(seed, like)
     data = tuple(jax.numpy.asarray(constant) for constant in closed.consts)
-    if not varying_axes(data) <= varying_axes(like):
-        # Under `shard_map`, data that differs by device makes the trial points differ too.
-        return trace(function, seed, vary(like, varying_axes(data)))
     return Traced(data, closed.jaxpr, jax.tree.structure(shapes), seed)

@@ -14,7 +14,7 @@ from .helpers import run_python, uniform_starts
 pytestmark = pytest.mark.slow
 
 PRELUDE = """
-import sys, numpy as np, jax
+import sys, numpy as np, jax, pytest
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", int(sys.argv[1]))
 import grnm_jax as grnm
@@ -42,6 +42,53 @@ address, host, folder = sys.argv[3], int(sys.argv[4]), sys.argv[5]
 jax.distributed.initialize(address, 2, host, coordinator_bind_address=address)
 assert jax.process_count() == 2
 np.save(sys.argv[2], grnm.sweep(rosenbrock, starts, chunk_size=11, checkpoint=folder).x)
+for name, call in {
+    "`x0`": lambda: grnm.sweep(rosenbrock, starts + host, method=grnm.NelderMead()),
+    "`fun`": lambda: grnm.sweep(lambda x: rosenbrock(x - host), starts, method=grnm.NelderMead()),
+}.items():
+    with pytest.raises(ValueError, match=f"hosts 0 and 1 differ in {name}"):
+        call()
+"""
+EXPLICIT = """
+import contextlib, re
+from jax.sharding import NamedSharding, PartitionSpec as P
+jax.config.update("jax_enable_x64", sys.argv[2] == "float64")
+mesh = jax.make_mesh((2, 2), ("runs", "other"))
+put = lambda array, *spec: jax.device_put(array, NamedSharding(mesh, P(*spec)))
+targets, quick = put(starts[:8], "runs"), grnm.NelderMead()
+
+def fun(x, target):
+    squares = jax.numpy.where(x > 99, 0, x - target) ** 2
+    return jax.lax.scan(lambda total, square: (total + square, None), 0.0, squares)[0]
+
+def solve(target, **options):
+    return grnm.minimize(fun, [1.0, 1.0], (target,), **options)
+
+def check(function, argument, expected=starts[:8]):
+    program = jax.jit(function).lower(argument).compile()
+    assert not re.search("all-gather|all-reduce|all-to-all|collective", program.as_text())
+    result = program(argument)
+    assert result.sharding.is_equivalent_to(argument.sharding, result.ndim)
+    np.testing.assert_allclose(result, expected, atol=1e-3)
+
+with jax.set_mesh(mesh) if sys.argv[3] == "set" else contextlib.nullcontext():
+    check(jax.vmap(lambda target: solve(target, lower=-3, history=2).x), targets)
+    options = dict(method=quick, schedule="lockstep")
+    closing_over = lambda t: grnm.minimize(lambda x: fun(x, t), t + 1, **options).x
+    check(jax.vmap(closing_over), put(starts[:8], ("runs", "other")))
+    grid = starts[:8].reshape(2, 4, 2)
+    nested = jax.vmap(jax.vmap(lambda target: solve(target, method=quick).x))
+    check(nested, put(grid, "other", "runs"), grid)
+    total = lambda targets: jax.vmap(lambda t: solve(t, method=quick).x)(targets).sum()
+    np.testing.assert_allclose(jax.jit(jax.grad(total))(targets), 1, atol=1e-3)
+
+    state = jax.vmap(lambda x0: grnm.init(x0, method=quick))(targets)
+    assert grnm.solution(grnm.tell(state, np.arange(8.0))).fun.tolist() == list(range(8))
+    rows = grnm.minimize(lambda x, rows: ((x - rows) ** 2).sum(), 1.0, (targets,), method=quick)
+    np.testing.assert_allclose(rows.x, starts[:8].mean(), atol=1e-3)
+    runs = grnm.sweep(fun, targets + 1, (targets,), args_axes=0, method=quick)
+    np.testing.assert_allclose(runs.x, starts[:8], atol=1e-3)
+    assert grnm.compat.fminsearch(np.linalg.norm, [1.0])[1] < 1e-3
 """
 
 
@@ -53,6 +100,11 @@ def expected():
 def test_three_devices(tmp_path, expected):
     run_python("-c", PRELUDE + DEVICES, 3, tmp_path / "x.npy")
     np.testing.assert_array_equal(np.load(tmp_path / "x.npy"), expected)
+
+
+@pytest.mark.parametrize(("precision", "mesh"), [("float32", "set"), ("float64", "not set")])
+def test_explicit_sharding_keeps_each_run_on_its_device(precision, mesh):
+    run_python("-c", PRELUDE + EXPLICIT, 4, precision, mesh)
 
 
 def test_two_hosts_on_loopback(tmp_path, expected):

@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from .._checks import namespace
-from .._inputs.functions import read_args, read_value
-from .._inputs.options import DEFAULT_METHOD, read_options
+from .._inputs.arrays import read_array, read_data
+from .._inputs.functions import numbers_in, read_value
+from .._inputs.options import DEFAULT_METHOD, read_problem
+from .._memo import filter_jit, jit
 from .._methods.base import Method
 from .._schedules import machine
+from .._schedules.sharding import on_each_device
 from .._solve.solution import Solution, summarise
 from .._solve.state import State, begin, check_feasible, per_run, require_state, with_aux
 from .._trees import replace
@@ -36,9 +38,9 @@ def init(x0: PyTree, *, method: Method = DEFAULT_METHOD, args: Any = (), **optio
         >>> round(float(grnm.solution(state).x), 3)
         2.0
     """
-    request, args = read_options(x0, method=method, **options), read_args(args)
-    check_feasible(request, args)
-    return _begin(request, args)
+    request, args = read_problem(x0, args, {"method": method, **options})
+    check_feasible(request, numbers_in(args))
+    return _begin(request, numbers_in(args))
 
 
 def ask(state: State) -> PyTree:
@@ -62,6 +64,7 @@ def tell(state: State, value: ArrayLike, aux: PyTree = None) -> State:
     values = (
         _read_values(value, dtype, shape) if shape else read_value(value, dtype, "`value` must be")
     )
+    aux = read_data(aux, "aux")
     if aux is not None and run.tally.aux is None:
         state = with_aux(state, jax.tree.map(jnp.zeros_like, aux))
     if jax.tree.structure(aux) != jax.tree.structure(state._run.tally.aux):
@@ -75,26 +78,30 @@ def solution(state: State) -> Solution:
 
 
 def _read_values(value: Any, dtype: Any, shape: tuple[int, ...]) -> jax.Array:
-    values = namespace(value).asarray(value)
+    values = read_array(value, "value")
     if values.shape != shape or np.iscomplexobj(values):
         raise ValueError(f"`value` must hold a real number per run, {shape}, got {values.shape}.")
     return values.astype(dtype)
 
 
-_begin = eqx.filter_jit(begin)
+_begin = filter_jit(on_each_device(begin))
 
 
-@jax.jit
+@jit
 def _ask(state: State) -> PyTree:
     run = state._run
     return state._layout.parameters(jnp.where(state.done[..., None], run.tally.x, run.walk.trial))
 
 
-@jax.jit
+@jit
 def _tell(state: State, value: jax.Array, aux: PyTree) -> State:
-    return replace(state, _run=per_run(machine.step, state)(state._setup, state._run, value, aux))
+    batch = jax.typeof(state.done).sharding
+    if any(batch.spec):
+        value, aux = jax.sharding.reshard((value, aux), batch)
+    step = per_run(on_each_device(machine.step), state)
+    return replace(state, _run=step(state._setup, state._run, value, aux))
 
 
-@eqx.filter_jit
+@filter_jit
 def _solution(state: State) -> Solution:
-    return per_run(summarise, state)(state)
+    return per_run(on_each_device(summarise), state)(state)

@@ -3,9 +3,11 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 from jaxtyping import PyTree
 
 from .._files.archive import PathLike
+from .._inputs.functions import explaining_tables
 from .._solve.solution import Solution
 from .._sweep.pool import solve_all
 from .._sweep.work import read_work
@@ -56,5 +58,8 @@ def sweep(
         >>> np.allclose(runs.x, targets, atol=1e-3)
         True
     """
-    work = read_work(fun, x0, args, options, (x0_axis, args_axes, option_axes))
-    return solve_all(work, chunk_size, devices, progress, checkpoint)
+    with jax.set_mesh(None):  # A sweep makes its own.
+        work = read_work(fun, x0, args, options, (x0_axis, args_axes, option_axes))
+        with explaining_tables(args):
+            staged = work.staged()
+        return solve_all(work, staged, chunk_size, devices, progress, checkpoint)

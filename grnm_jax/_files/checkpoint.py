@@ -19,6 +19,12 @@ class Fingerprint(NamedTuple):
     """A digest of the objective's trace, and its values at a few points."""
 
 
+def agree(values: np.ndarray, others: np.ndarray) -> bool:
+    """Whether two fingerprints' values differ only by rounding."""
+    tolerance = 256 * np.finfo(values.dtype).eps
+    return values.shape == others.shape and np.allclose(values, others, tolerance, 0, True)
+
+
 class Checkpoint:
     """Opens or creates the folder, and refuses one that another sweep made."""
 
@@ -42,8 +48,7 @@ class Checkpoint:
                 raise self._refusal(f"it was made with a different `{name}`")
         # A trace can differ between releases of JAX, and cannot see into a callback.
         same_code = header["code"] == code or header["jax"] != jax.__version__
-        tolerance = 256 * np.finfo(values.dtype).eps
-        if not (same_code and np.allclose(values, saved["values"], tolerance, 0, equal_nan=True)):
+        if not (same_code and agree(values, saved["values"])):
             raise self._refusal("it was made with a different objective `fun` or `constraints`")
         self.chunk_length: int = header["chunk_length"]
         self._identity = digest([np.array(repr(sorted(inputs.items()))), saved["values"]])

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._geometry.region import Region
 from .._inputs.layout import read_start
+from .._memo import jit
 from .._schedules import machine
 from .._schedules.machine import Setup
 from .._solve.state import State, per_run, with_aux
@@ -137,7 +138,7 @@ def _grown(array: np.ndarray, axis: int, rows: int) -> np.ndarray:
     return np.pad(array, [(0, more if k == axis else 0) for k in range(array.ndim)])
 
 
-@jax.jit
+@jit
 def _started_again(state: State) -> State:
     """Each run as if it began at its present simplex."""
 

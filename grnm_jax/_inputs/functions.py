@@ -1,8 +1,8 @@
 """The user's objective and constraints, traced as functions of a flat vector."""
 
-import functools
+import contextlib
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -11,10 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from .._checks import namespace
+from .._checks import is_traced, namespace
 from .._traced import Traced, as_key, trace
+from .._trees import vary, varying_axes
 from .._types import Scalar, Seed, Vector
+from .arrays import is_array_like, is_key, is_number, lists_to_arrays, read_array, read_data
+from .labels import axes_of
 from .layout import Layout
+from .staging import Staged, stage
 
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -25,32 +29,32 @@ _UNTRACEABLE = (
 
 
 def read_args(args: Any) -> tuple[Any, ...]:
-    """A tuple of arguments whose floats are arrays, so that new values do not recompile."""
-    args = args if isinstance(args, tuple) else (args,)
-
-    def convert(leaf: Any) -> Any:
-        if type(leaf) is float:
-            return jnp.asarray(leaf)
-        is_table = hasattr(leaf, "__array__") and not eqx.is_array(leaf)  # Such as pandas's.
-        return np.asarray(leaf) if is_table else leaf
-
-    return jax.tree.map(convert, args)
+    return read_data(as_tuple(args), "args")
 
 
-def read_function(function: Any, name: str) -> Callable[..., Any]:
-    """A function that can key JAX's cache. One that cannot be hashed is traced on every call."""
-    if not callable(function):
-        raise TypeError(f"`{name}` must be a function, got {function!r}.")
-    leaves = [leaf for leaf in jax.tree.leaves(function) if not eqx.is_array(leaf)]
+def as_tuple(args: Any) -> tuple[Any, ...]:
+    return args if isinstance(args, tuple) else (args,)
+
+
+def numbers_in(args: PyTree) -> tuple[Any, ...]:
+    """All of `args` that is still needed once the functions are staged."""
+    return tuple(leaf for leaf in jax.tree.leaves(args) if eqx.is_array(leaf) or is_number(leaf))
+
+
+@contextlib.contextmanager
+def explaining_tables(args: Any) -> Iterator[None]:
+    """If a function fails on an argument that has lost its labels, say that it has."""
     try:
-        hash(function if name == "callback" else tuple(leaves))
-    except TypeError:
-        return functools.partial(function)
-    return function
-
-
-def is_key(array: Any) -> bool:
-    return eqx.is_array(array) and jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
+        yield
+    except (AttributeError, LookupError, TypeError) as error:
+        for path, leaf in jax.tree.leaves_with_path(as_tuple(args)):
+            if axes_of(leaf):
+                raise TypeError(
+                    f"{error}\n`args{jax.tree_util.keystr(path)}` is a {type(leaf).__name__}, which"
+                    " reaches the function as a plain array. To read it by label, pass a dict in"
+                    ' its place, such as `{"t": table["t"], "y": table["y"]}`.'
+                ) from error
+        raise
 
 
 def read_key(key: Any) -> jax.Array:
@@ -66,46 +70,11 @@ def read_key(key: Any) -> jax.Array:
     return key
 
 
-def _check_takes_key(fun: Callable[..., Any]) -> None:
-    try:
-        inspect.signature(fun).bind_partial(key=None)
-    except TypeError:
-        raise TypeError("With `key`, `fun` must take it too: `fun(x, *args, key)`.") from None
-    except ValueError:  # Some built-ins have no signature.
-        return
-
-
-def trace_objective(
-    fun: Callable[..., Any],
-    args: tuple[Any, ...],
-    layout: Layout,
-    seed: Seed | None,
-    like: Vector,
-    has_aux: bool,
-) -> Traced:
-    """Trace `fun` to a function that returns `(value, aux)`."""
-    if seed is not None:
-        _check_takes_key(fun)
-
-    def objective(seed: Seed | None, x: Vector) -> tuple[Scalar, PyTree]:
-        result = fun(layout.unflatten(x), *args, **({} if seed is None else {"key": as_key(seed)}))
-        if has_aux and not (isinstance(result, tuple | list) and len(result) == 2):
-            raise TypeError("With `has_aux=True`, `fun` must return a pair `(value, aux)`.")
-        value, aux = result if has_aux else (result, None)
-        return jnp.asarray(read_value(value, x.dtype, "`fun` must return")), aux
-
-    return _trace("fun", objective, seed, like)
-
-
-def trace_constraints(
-    constraints: Callable[..., Any], args: tuple[Any, ...], layout: Layout, like: Vector
-) -> Traced:
-    return _trace(
-        "constraints", lambda _, x: jnp.asarray(constraints(layout.unflatten(x), *args)), None, like
-    )
-
-
 def read_value(value: Any, dtype: np.dtype, subject: str) -> Scalar:
+    if is_array_like(value) or isinstance(value, list):
+        value = read_array(value, "value")
+    elif not eqx.is_array_like(value) and hasattr(value, "__float__"):  # Such as a Decimal.
+        value = float(value)
     if not eqx.is_array_like(value):
         hint = " To return extra data, pass `has_aux=True`." if isinstance(value, tuple) else ""
         raise TypeError(f"{subject} one real number, got a {type(value).__name__}.{hint}")
@@ -119,12 +88,90 @@ def read_value(value: Any, dtype: np.dtype, subject: str) -> Scalar:
     return namespace(value).asarray(value).astype(dtype).reshape(())
 
 
-def _trace(name: str, function: Callable[..., Any], seed: Seed | None, like: Vector) -> Traced:
+def call(function: Callable[..., Any], x: PyTree, args: tuple[Any, ...], **key: Any) -> Any:
+    """JAX refuses a list of numbers where NumPy takes it for an array, so that is tried second."""
     try:
-        return trace(function, seed, like)
-    except _UNTRACEABLE as error:
-        raise TypeError(
-            f"JAX cannot trace `{name}` ({type(error).__name__}). Write it with `jax.numpy` and"
-            " `jnp.where`. A plain Python objective works through ask/tell (`init`, `ask`, `tell`,"
-            " `solution`) or `compat.scipy_method`."
-        ) from error
+        return function(x, *args, **key)
+    except TypeError:
+        with_arrays = lists_to_arrays(args)
+        if [*map(type, jax.tree.leaves(with_arrays))] == [*map(type, jax.tree.leaves(args))]:
+            raise
+        return function(x, *jax.tree.map(_in_jax, with_arrays), **key)
+
+
+def stage_objective(
+    fun: Any, args: tuple[Any, ...], layout: Layout, options: PyTree, has_key: bool, has_aux: bool
+) -> Staged:
+    """As a function that returns `(value, aux)`. `options` are the solve's other inputs."""
+    if not callable(fun):
+        raise TypeError(f"`fun` must be a function, got {fun!r}.")
+    if has_key:
+        _check_takes_key(fun)
+    seed = np.zeros(2, np.uint32) if has_key else None
+    return _stage("fun", _objective, fun, (seed, layout, args, bool(has_aux)), options)
+
+
+def stage_constraints(
+    constraints: Any, args: tuple[Any, ...], layout: Layout, options: PyTree
+) -> Staged:
+    return _stage("constraints", _constraints, constraints, (None, layout, args), options)
+
+
+def with_inputs(
+    function: Staged, args: tuple[Any, ...], layout: Layout, seed: Seed | None, axes: frozenset[Any]
+) -> Traced:
+    """A function of the point alone, which holds just the arrays that it uses."""
+
+    def of_point(seed: Seed | None, x: Vector) -> Any:
+        return function(x, seed, layout.other_arrays, args)
+
+    like = vary(jnp.zeros(layout.size, layout.dtype), axes | varying_axes((function, args)))
+    return trace(of_point, seed, like)
+
+
+def _objective(
+    fun: Any, x: Vector, seed: Seed | None, layout: Layout, args: Any, has_aux: bool
+) -> tuple[Scalar, PyTree]:
+    result = call(fun, layout.unflatten(x), args, **({} if seed is None else {"key": as_key(seed)}))
+    if has_aux and not (isinstance(result, tuple | list) and len(result) == 2):
+        raise TypeError("With `has_aux=True`, `fun` must return a pair `(value, aux)`.")
+    value, aux = result if has_aux else (result, None)
+    return jnp.asarray(read_value(value, x.dtype, "`fun` must return")), aux
+
+
+def _constraints(constraints: Any, x: Vector, _: None, layout: Layout, args: Any) -> jax.Array:
+    return jnp.asarray(call(constraints, layout.unflatten(x), args))
+
+
+def _stage(
+    name: str, caller: Any, function: Any, inputs: tuple[Any, ...], options: PyTree
+) -> Staged:
+    seed, layout, *rest = inputs
+    # Under `shard_map`, anything that differs by device makes the trial points differ too.
+    axes = varying_axes((function, inputs, options))
+    while True:
+        point = vary((np.zeros(layout.size, layout.dtype), seed), axes)
+        try:
+            staged = stage(caller, function, (*point, layout, *rest), is_traced(options))
+        except _UNTRACEABLE as error:
+            raise TypeError(
+                f"JAX cannot trace `{name}` ({type(error).__name__}). Write it with `jax.numpy` and"
+                " `jnp.where`. A plain Python objective works through ask/tell (`init`, `ask`,"
+                " `tell`, `solution`) or `compat.scipy_method`."
+            ) from error
+        if varying_axes(staged) <= axes:
+            return staged
+        axes |= varying_axes(staged)
+
+
+def _in_jax(leaf: Any) -> Any:
+    return jnp.asarray(leaf) if eqx.is_array(leaf) else leaf
+
+
+def _check_takes_key(fun: Callable[..., Any]) -> None:
+    try:
+        inspect.signature(fun).bind_partial(key=None)
+    except TypeError:
+        raise TypeError("With `key`, `fun` must take it too: `fun(x, *args, key)`.") from None
+    except ValueError:  # Some built-ins have no signature.
+        return

@@ -8,8 +8,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._checks import is_traced, namespace
+from .._checks import namespace
 from .._trees import replace
+from .arrays import is_number, read_array, read_tree
 
 MAX_PARAMETERS = 1000
 
@@ -56,7 +57,9 @@ class Layout(eqx.Module):
 
     def flatten(self, setting: PyTree, name: str, missing: float | None = None) -> Any:
         """Broadcast a per-parameter setting against `x0`. A None within it means `missing`."""
-        setting = lists_to_arrays(setting)
+        is_row = isinstance(setting, list | tuple) and not self._fits(setting)
+        read = read_array if is_row else read_tree
+        setting = read(setting, name, np.nan if missing is None else missing)
         xp = namespace(setting)
         if eqx.is_array(setting) and setting.shape == (self.size,):
             parts = jax.tree.leaves(self.parameters(xp.asarray(setting)))
@@ -78,10 +81,13 @@ class Layout(eqx.Module):
             flat.append(part.ravel().astype(self.dtype))
         return xp.concatenate(flat)
 
+    def _fits(self, setting: list[Any] | tuple[Any, ...]) -> bool:
+        """Whether `x0` is the same kind of container. Otherwise the setting is a row of numbers."""
+        node = self.structure.node_data()
+        return node is not None and node[0] is type(setting)
+
     def _spread(self, setting: PyTree, name: str) -> list[Any]:
         """One entry per parameter leaf, from a setting that is a prefix of `x0`."""
-        if isinstance(setting, tuple) and self.structure.num_nodes == 1:
-            setting = lists_to_arrays(list(setting))
         parts: list[Any] = []
 
         def collect(part: Any, subtree: PyTree) -> None:
@@ -99,7 +105,7 @@ class Layout(eqx.Module):
 
 def read_start(x0: PyTree) -> tuple[Layout, Any]:
     """The layout of `x0`, and its parameters as a vector: a NumPy one unless they are traced."""
-    x0 = lists_to_arrays(x0)
+    x0 = read_tree(x0, "x0")
     if any(np.iscomplexobj(leaf) for leaf in jax.tree.leaves(x0) if eqx.is_array_like(leaf)):
         raise TypeError("`x0` is complex. Pass the real and imaginary parts as real parameters.")
     parameters, rest = eqx.partition(x0, _parameter_mask(x0))
@@ -109,7 +115,10 @@ def read_start(x0: PyTree) -> tuple[Layout, Any]:
     others, other_structure = jax.tree.flatten(rest)
     layout = Layout(arrays, tuple(others), other_structure, structure, shapes, _dtypes(leaves))
     if layout.size == 0:
-        raise ValueError(f"`x0` is empty: it must hold at least one real number, got {x0!r}.")
+        raise ValueError(
+            f"`x0` is empty: it must hold at least one real number, got {x0!r}. Pass an array, or"
+            " numbers in a list, a dict or another PyTree."
+        )
     if layout.size > MAX_PARAMETERS:
         raise ValueError(
             f"`x0` has {layout.size} parameters, and the limit is {MAX_PARAMETERS}. Simplex"
@@ -128,15 +137,32 @@ def flat_rows(points: PyTree, rows: int) -> np.ndarray:
 
 
 def _parameter_mask(x0: PyTree) -> PyTree:
+    has_floats = any(map(_is_float, jax.tree.leaves(x0)))
+
     def mask(node: Any) -> PyTree:
+        if _is_flax(node):  # Its integers count the draws of its random streams.
+            return jax.tree.map(_is_float, node)
         if not isinstance(node, eqx.Module):
-            return is_number(node)
+            return is_number(node) and not (has_floats and _is_old_key(node))
         # A model's plain numbers are settings, such as sizes and rates, unless it has no weights.
         if any(map(eqx.is_inexact_array, jax.tree.leaves(node))):
             return jax.tree.map(eqx.is_inexact_array, node)
         return jax.tree.map(lambda leaf: isinstance(leaf, float), node)
 
-    return jax.tree.map(mask, x0, is_leaf=lambda node: isinstance(node, eqx.Module))
+    return jax.tree.map(mask, x0, is_leaf=lambda a: isinstance(a, eqx.Module) or _is_flax(a))
+
+
+def _is_float(leaf: Any) -> bool:
+    return isinstance(leaf, float) or eqx.is_inexact_array(leaf)
+
+
+def _is_flax(node: Any) -> bool:
+    return any(kind.__module__.startswith("flax.nnx") for kind in type(node).__mro__)
+
+
+def _is_old_key(leaf: Any) -> bool:
+    """As `jax.random.PRNGKey` gives."""
+    return eqx.is_array(leaf) and leaf.dtype == np.uint32 and leaf.shape == (2,)
 
 
 def _dtypes(leaves: list[Any]) -> tuple[np.dtype, ...]:
@@ -151,31 +177,3 @@ def _dtypes(leaves: list[Any]) -> tuple[np.dtype, ...]:
             raise TypeError(f"`x0` has dtype {dtype}, which is too coarse. Use float32 or float64.")
     common = np.result_type(*given or [jax.dtypes.canonicalize_dtype(float)])
     return tuple(common if dtype is None else dtype for dtype in own)
-
-
-def is_number(leaf: Any) -> bool:
-    if eqx.is_array(leaf):
-        return any(jax.numpy.issubdtype(leaf.dtype, kind) for kind in (np.floating, np.integer))
-    return isinstance(leaf, int | float) and not isinstance(leaf, bool)
-
-
-def _is_array_as_list(node: Any) -> bool:
-    return isinstance(node, list) and all(
-        _is_array_as_list(item) or (is_number(item) and np.ndim(item) == 0) for item in node
-    )
-
-
-def lists_to_arrays(tree: PyTree) -> PyTree:
-    """Turn lists of numbers, and array-likes such as a pandas Series, into arrays."""
-
-    def convert(node: Any) -> Any:
-        if hasattr(node, "__array__") and not eqx.is_array(node):
-            return np.asarray(node)
-        if not _is_array_as_list(node):
-            return node
-        try:
-            return jax.numpy.asarray(node) if is_traced(node) else np.asarray(node)
-        except (TypeError, ValueError):
-            return [convert(item) for item in node]  # Ragged, so it stays a PyTree.
-
-    return jax.tree.map(convert, tree, is_leaf=_is_array_as_list)

@@ -1,6 +1,8 @@
 """Checks and flattens the options that `minimize`, `init` and `sweep` share."""
 
-from collections.abc import Callable, Iterator
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, get_args
 
 import equinox as eqx
@@ -17,8 +19,12 @@ from .._methods.grnm import GRNM
 from .._schedules.choice import Schedule
 from .._trees import replace
 from .._types import Vector, Vertices
-from .functions import read_function, read_key
+from ..stop import Custom
+from .arrays import read_array
+from .functions import explaining_tables, read_args, read_key, stage_constraints
+from .labels import columns_in_order_of, in_order_of, require_one_order
 from .layout import Layout, read_start
+from .snapshot import snapshot
 
 DEFAULT_METHOD = GRNM()
 
@@ -39,8 +45,39 @@ class Request(eqx.Module):
     max_evals: Any
     key: Any
     valid: Any
-    constraints: Callable[..., Any] | None
+    constraints: Any
+    """`Staged`, once `read_problem` has seen the arguments."""
     history: int = eqx.field(static=True)
+
+
+def read_problem(x0: PyTree, args: Any, options: dict[str, Any]) -> tuple[Request, tuple[Any, ...]]:
+    """The start, the options and `args` of one run, as the user gave them."""
+    request, data = read_options(x0, **by_label(x0, args, options)), read_args(args)
+    with explaining_tables(args):
+        return with_staged_constraints(request, data), data
+
+
+def with_staged_constraints(request: Request, args: tuple[Any, ...]) -> Request:
+    if request.constraints is None:
+        return request
+    others = replace(request, constraints=None)
+    return replace(
+        request, constraints=stage_constraints(request.constraints, args, request.layout, others)
+    )
+
+
+def by_label(x0: PyTree, args: Any, options: dict[str, Any]) -> dict[str, Any]:
+    """The options, each arranged like `x0` wherever both have labels."""
+    arranged = dict(options)
+    for name, missing in {"lower": -np.inf, "upper": np.inf, "step": np.nan}.items():
+        if options.get(name) is not None:
+            arranged[name] = in_order_of(x0, options[name], name, missing)
+    if options.get("simplex") is not None:
+        arranged["simplex"] = columns_in_order_of(x0, options["simplex"], "simplex")
+    if isinstance(options.get("stop"), Rule):
+        arranged["stop"] = options["stop"]._flattened(functools.partial(in_order_of, x0))
+    require_one_order({"x0": x0, "args": args, **arranged})
+    return arranged
 
 
 def read_options(
@@ -78,11 +115,11 @@ def read_options(
         upper=None if upper is None else layout.flatten(upper, "upper", np.inf),
         step=None if step is None else layout.flatten(step, "step"),
         simplex=None if simplex is None else _read_simplex(simplex, layout, method),
-        rule=_as_arrays(rule._flattened(layout.flatten), dtype),
+        rule=_with_snapshots(_as_arrays(rule._flattened(layout.flatten), dtype)),
         max_evals=max_evals,
         key=None if key is None else read_key(key),
         valid=None,
-        constraints=constraints and read_function(constraints, "constraints"),
+        constraints=constraints,
         history=int(history),
     )
     return replace(request, valid=budget_valid & enforce(_requirements(request)))
@@ -91,7 +128,7 @@ def read_options(
 def read_budget(max_evals: Any) -> tuple[Any, Any]:
     """The budget as an int32, and whether it is valid."""
     xp = namespace(max_evals)
-    budget = xp.asarray(max_evals)
+    budget = xp.asarray(read_array(max_evals, "max_evals"))
     message = "`max_evals` must be one whole number, at least 1. For one per run, use `jax.vmap`."
     if budget.shape or budget.dtype.kind not in "iuf":
         raise TypeError(message)
@@ -125,16 +162,36 @@ def _check_types(method: Any, stop: Any, constraints: Any, history: Any) -> None
         raise ValueError(f"`history` must be how many iterations to record, got {history!r}.")
 
 
+@dataclasses.dataclass(frozen=True)
+class _Snapshotted:
+    """A function that equals another only while all that they read is the same."""
+
+    function: Callable[..., Any] = dataclasses.field(compare=False)
+    seen: Hashable
+
+    def __call__(self, *args: Any) -> Any:
+        return self.function(*args)
+
+
+def _with_snapshots(rule: Rule) -> Rule:
+    """A `Custom` rule's function is static, so its compiled code would otherwise go stale."""
+
+    def wrap(part: Any) -> Any:
+        if not isinstance(part, Custom) or isinstance(part.function, _Snapshotted):
+            return part
+        seen = snapshot(part.function) or object()
+        return replace(part, function=_Snapshotted(part.function, seen))
+
+    return jax.tree.map(wrap, rule, is_leaf=lambda part: isinstance(part, Custom))
+
+
 def _as_arrays(settings: Any, dtype: np.dtype) -> Any:
     return jax.tree.map(lambda leaf: namespace(leaf).asarray(leaf).astype(dtype), settings)
 
 
 def _read_simplex(simplex: Any, layout: Layout, method: Method) -> Vertices:
     expected = (method._vertex_count(layout.size), layout.size)
-    try:
-        vertices = namespace(simplex).asarray(simplex).astype(layout.dtype)
-    except (TypeError, ValueError):
-        raise TypeError(f"`simplex` must be an array of shape {expected}.") from None
+    vertices = namespace(simplex).asarray(read_array(simplex, "simplex")).astype(layout.dtype)
     if vertices.shape not in (expected, (expected[0], *layout.shapes[0])) or (
         vertices.size != expected[0] * expected[1]
     ):
@@ -170,13 +227,13 @@ def _requirements(request: Request) -> Iterator[Requirement]:
         )
     if simplex is not None:
         yield (
-            _rank(simplex) >= (lower != upper).sum(),
+            simplex_rank(simplex) >= (lower != upper).sum(),
             "`simplex` is flat: its vertices must span every free parameter. Build one with"
             " `grnm_jax.simplex`, or give `step` instead.",
         )
 
 
-def _rank(simplex: Vertices) -> Any:
+def simplex_rank(simplex: Any) -> Any:
     xp = namespace(simplex)
     if xp is jnp:
         simplex = lax.stop_gradient(simplex)

@@ -1,5 +1,7 @@
 """The batching rule: `vmap` hands over a whole batch, and a schedule runs it."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,7 +14,7 @@ from .choice import Schedule, narrow
 from .fusion import call_fused
 from .lockstep import ACCELERATOR, CPU, run_lockstep
 from .machine import Run
-from .serial import run_serial
+from .serial import serial_schedule
 
 
 def finish(job: Job, schedule: Schedule) -> Run:
@@ -20,29 +22,27 @@ def finish(job: Job, schedule: Schedule) -> Run:
     job = Job(job.objective, *vary((job.setup, job.run), varying_axes(job)))
     leaves, structure = jax.tree.flatten(job)
     schedule = narrow(job.objective) if schedule == "auto" else schedule
-    return _finish_batch(Batch(leaves, structure, (), ((),) * len(leaves)), schedule)
+    run_batch = functools.partial(_run, schedule=schedule, run_serial=serial_schedule())
+    return _finish_batch(Batch(leaves, structure, (), ((),) * len(leaves)), run_batch)
 
 
-def _finish_batch(batch: Batch, schedule: Schedule) -> Run:
+def _finish_batch(batch: Batch, run_batch: Callable[[Batch], Run]) -> Run:
     structure, shape, mapped = batch.structure, batch.shape, batch.mapped
 
     @custom_vmap
     def run(leaves: list[jax.Array]) -> Run:
-        runs = _run(Batch(leaves, structure, shape, mapped), schedule)
-        return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), runs)
+        return run_batch(Batch(leaves, structure, shape, mapped))
 
     @run.def_vmap
     def add_axis(size: int, batched: Any, leaves: list[jax.Array]) -> tuple[Run, Any]:
         wider = tuple((new, *old) for new, old in zip(batched[0], mapped, strict=True))
-        runs = _finish_batch(Batch(leaves, structure, (size, *shape), wider), schedule)
+        runs = _finish_batch(Batch(leaves, structure, (size, *shape), wider), run_batch)
         return runs, jax.tree.map(lambda _: True, runs)
 
     return run(batch.leaves)
 
 
-def _run(batch: Batch, schedule: Schedule) -> Run:
-    if batch.size == 0:
-        return batch.no_runs()
+def _run(batch: Batch, schedule: Schedule, run_serial: Callable[[Batch], Run]) -> Run:
     if not batch.shape:
         schedule = "serial"
 
@@ -56,4 +56,8 @@ def _run(batch: Batch, schedule: Schedule) -> Run:
             return run_serial(batch)
         return run_lockstep(batch, ACCELERATOR)
 
-    return lax.platform_dependent(batch, cpu=on_cpu, default=elsewhere)
+    if batch.size == 0:
+        runs = batch.no_runs()
+    else:
+        runs = lax.platform_dependent(batch, cpu=on_cpu, default=elsewhere)
+    return jax.tree.map(lambda leaf: leaf.reshape(batch.shape + leaf.shape[1:]), runs)

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax.experimental import io_callback
 from jaxtyping import Array, Int, PyTree
@@ -17,6 +16,7 @@ from .._codes import Status, Step
 from .._geometry.region import Region
 from .._geometry.rule import Progress, Rule
 from .._geometry.vertices import row, with_row
+from .._memo import jit
 from .._methods.base import Estimate, Method
 from .._methods.walk import PLAN, Walk, is_classic
 from .._trees import conform, first_match, replace, select, update_if
@@ -36,7 +36,8 @@ class Setup(eqx.Module):
     max_evals: Count
     seed: Seed | None
     """Of the random numbers that the objective draws."""
-    observer: Callable[[Progress, Any], bool] | None = eqx.field(static=True, default=None)
+    observer: Callable[[Progress, Any], bool] | None = None
+    """A PyTree, called on the host."""
 
 
 class Tally(eqx.Module):
@@ -134,7 +135,7 @@ def tell(setup: Setup, run: Run, value: Scalar, aux: PyTree) -> Run:
     return replace(run, waiting=waiting)
 
 
-@jax.jit  # Traced once for all schedules.
+@jit  # Traced once for all schedules.
 def attend(setup: Setup, run: Run) -> Run:
     """Record, plan and decide whether to go on. Does nothing to a run that is not waiting."""
     walk, seen = run.walk, progress(setup, run)
@@ -202,10 +203,11 @@ def _diverged(run: Run) -> Flag:
 
 
 def _observe(setup: Setup, seen: Progress, step: Count, due: Flag) -> Flag:
-    observer = setup.observer
-    if observer is None:
+    if setup.observer is None:
         return jnp.asarray(False)
+    return io_callback(_tell_observer, jnp.asarray(False), due, setup.observer, seen, step)
+
+
+def _tell_observer(due: Flag, observer: Any, seen: Progress, step: Count) -> bool:
     # The host skips idle calls, because a callback cannot sit under a batched `cond`.
-    return io_callback(
-        lambda due, *rest: bool(due) and observer(*rest), jnp.asarray(False), due, seen, step
-    )
+    return bool(due) and observer(seen, step)

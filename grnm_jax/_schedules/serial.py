@@ -1,5 +1,7 @@
 """The serial schedule: one run after another, with real branches."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -10,13 +12,17 @@ from .batch import Batch, Job
 from .machine import Run
 
 
-def run_serial(batch: Batch) -> Run:
-    """Finish every job. The result has one leading axis."""
-    indices = jnp.arange(batch.size, dtype=jnp.int32)
-    return lax.map(lambda index: _finish(batch.job(index)), indices)
+def serial_schedule() -> Callable[[Batch], Run]:
+    """A function that finishes every job of a batch. Its result has one leading axis."""
+    # Traced once, however many `vmap`s and platforms ask for it, and freed with its program.
+    finish = jax.jit(lambda job: _finish(job))
+
+    def run_serial(batch: Batch) -> Run:
+        return lax.map(lambda index: finish(batch.job(index)), lax.iota(jnp.int32, batch.size))
+
+    return run_serial
 
 
-@jax.jit  # Traced once, however many `vmap`s and platforms ask for it.
 def _finish(job: Job) -> Run:
     objective, setup, first = job
 

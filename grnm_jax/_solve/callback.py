@@ -1,13 +1,19 @@
 """Watching a run from ordinary Python."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable
+import itertools
+import weakref
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
+from jax import lax
 from jaxtyping import PyTree
 
+from .._checks import is_traced
 from .._codes import Step
 from .._geometry.rule import Progress
 from .._inputs.layout import Layout
@@ -37,14 +43,58 @@ def print_iteration(iteration: Iteration) -> None:
     print(f"{iteration.nit:9}  {iteration.nfev:11}  {iteration.fun:14.7g}  {step}")
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Observer:
+class Observer(eqx.Module):
+    """Stands for a user's callback in a program. A new callback is a new number, not new code."""
+
+    number: Any
+    kept: "_Listener | None" = eqx.field(static=True)
+    """For a program that the user compiles, and so may run at any time."""
+
+    def __call__(self, progress: Progress, step: Any) -> bool:
+        return _listeners[int(self.number)](progress, step)
+
+    def raise_error(self) -> None:
+        """Raise what the callback has raised, if anything."""
+        error = _listeners[int(self.number)].error
+        if error is not None:
+            raise error
+
+
+@contextlib.contextmanager
+def listening(callback: Any, layout: Layout) -> Iterator[Observer | None]:
+    """Waits for the runs begun inside it, and raises the callback's own exception if it had one."""
+    if callback is None:
+        yield None
+        return
+    runs_later = is_traced(lax.iota(np.int32, 1))
+    number = next(_numbers) % 2**31
+    _listeners[number] = listener = _Listener(callback, layout.without_arrays(), runs_later)
+    observer = Observer(np.int32(number), listener if runs_later else None)
+    yield observer
+    if not runs_later:
+        jax.effects_barrier()
+        observer.raise_error()
+
+
+@dataclasses.dataclass(eq=False)
+class _Listener:
     """Shows a user's callback each iteration, on the host."""
 
     callback: Callable[[Iteration], Any]
     layout: Layout
+    runs_later: bool
+    error: BaseException | None = None
 
     def __call__(self, progress: Progress, step: Any) -> bool:
+        try:
+            return self.error is not None or self._show(progress, step)
+        except BaseException as error:  # JAX would wrap it in an error of its own.
+            if self.runs_later:
+                raise
+            self.error = error
+            return True
+
+    def _show(self, progress: Progress, step: Any) -> bool:
         progress = jax.tree.map(np.array, progress)
         ranking = progress._ranking
         iteration = Iteration(
@@ -60,3 +110,7 @@ class Observer:
         # Only a boolean stops the run, so that `lambda it: file.write(...)` does not.
         is_boolean = isinstance(answer, bool) or getattr(answer, "dtype", None) == np.bool_
         return is_boolean and bool(answer)
+
+
+_listeners: weakref.WeakValueDictionary[int, _Listener] = weakref.WeakValueDictionary()
+_numbers = itertools.count()

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
+from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool
 
 from .._geometry.precision import STEPS_PER_SIZE, default_accuracy, magnitude
@@ -75,7 +76,9 @@ def _minimiser_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
             return jnp.where(free[:, None] & free[None], scaled, jnp.eye(x.size, dtype=x.dtype))
 
         scale = jnp.where(free, lax.rsqrt(jnp.diag(hessian)), 0)
-        inverse = jnp.linalg.inv(block(hessian))
+        # On a sharded batch, JAX refuses `inv`, and a right-hand side that has no batch.
+        root = jnp.linalg.cholesky(block(hessian))
+        inverse = cho_solve((root, True), jnp.eye(x.size, dtype=x.dtype) + 0 * root)
         newton = scale * (inverse @ (scale * jnp.where(free, point.gradient, 0)))
         # At a degenerate minimum, such as that of x⁴, one Newton step changes the Hessian a lot.
         nearer = Region(inputs.lower, inputs.upper, None, step).clip(x - newton)

@@ -1,21 +1,31 @@
 """Solving with an objective that JAX can trace."""
 
-from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import PyTree
 
-from .._inputs.functions import read_args, read_function, trace_objective
-from .._inputs.options import Request, check_driver_options, read_options
+from .._codes import Status
+from .._inputs.functions import (
+    explaining_tables,
+    numbers_in,
+    read_args,
+    stage_objective,
+    with_inputs,
+)
+from .._inputs.labels import require_one_order
+from .._inputs.options import Request, check_driver_options, read_problem
+from .._inputs.staging import Staged
+from .._memo import filter_jit
 from .._schedules.batch import Job
 from .._schedules.choice import Schedule
 from .._schedules.dispatch import finish
+from .._schedules.sharding import on_each_device
+from .._traced import Traced
 from .._trees import replace, vary, varying_axes
-from .callback import Observer
+from .callback import Observer, listening
 from .derivatives import Inputs, attach
 from .solution import Solution, summarise
 from .state import State, begin, check_feasible, require_state, with_aux
@@ -33,11 +43,13 @@ def solve(
 ) -> Solution:
     """A whole run. The arguments are those of `minimize`."""
     check_driver_options(callback, schedule)
-    args, request = read_args(args), read_options(x0, **options)
-    check_feasible(request, args)
-    return _minimize(
-        read_function(fun, "fun"), request, args, has_aux, _watcher(callback), schedule
-    )
+    request, data = read_problem(x0, args, options)
+    check_feasible(request, numbers_in(data))
+    has_key = request.key is not None
+    with explaining_tables(args):
+        objective = stage_objective(fun, data, request.layout, request, has_key, has_aux)
+    with listening(callback, request.layout) as observer:
+        return solve_staged(objective, request, numbers_in(data), observer, schedule)
 
 
 def solve_from(
@@ -48,54 +60,61 @@ def solve_from(
     if require_state(state).done.ndim:
         raise ValueError("`state` is a batch. Call `resume` under `jax.vmap`.")
     state = state.extend(state._setup.max_evals if max_evals is None else max_evals)
-    return _resume(read_function(fun, "fun"), state, read_args(args), _watcher(callback), schedule)
+    require_one_order({"args": args})
+    data, has_key, has_aux = read_args(args), state._setup.seed is not None, state._run.tally.aux
+    with explaining_tables(args):
+        objective = stage_objective(fun, data, state._layout, state, has_key, has_aux is not None)
+    with listening(callback, state._layout) as observer:
+        return _resume(objective, state, numbers_in(data), observer, schedule)
 
 
-class _Static(eqx.Module):
-    """Keeps a callback's own arrays from being traced."""
+def differentiable_point(fun: Any, state: State, args: Any, lower: Any, upper: Any) -> PyTree:
+    """A run's best point, with its derivatives. Those are NaN if it is no minimum."""
+    data, status, has_aux = read_args(args), state._run.status, state._run.tally.aux is not None
+    staged = stage_objective(fun, data, state._layout, state, False, has_aux)
+    usable = (status == int(Status.CONVERGED)) | (status == int(Status.MAX_EVALS))
+    solution = replace(summarise(state), success=usable)
+    return _differentiable(solution, staged, numbers_in(data), lower, upper).x
 
-    value: Any = eqx.field(static=True)
 
-
-def _watcher(callback: Any) -> _Static:
-    return _Static(callback and read_function(callback, "callback"))
-
-
-@eqx.filter_jit
-def _minimize(
-    fun: Any, request: Request, args: Any, has_aux: bool, callback: _Static, schedule: Schedule
+@filter_jit
+def solve_staged(
+    fun: Staged, request: Request, args: Any, observer: Observer | None, schedule: Schedule
 ) -> Solution:
-    state = begin(request, args)
-    return _finish(fun, state, args, (request.lower, request.upper), has_aux, callback, schedule)
+    solution = _search(fun, request, args, observer, schedule)
+    return _differentiable(solution, fun, args, request.lower, request.upper)
 
 
-@eqx.filter_jit
-def _resume(fun: Any, state: State, args: Any, callback: _Static, schedule: Schedule) -> Solution:
-    region, has_aux = state._setup.region, state._run.tally.aux is not None
-    return _finish(fun, state, args, (region.lower, region.upper), has_aux, callback, schedule)
-
-
-def _finish(
-    fun: Callable[..., Any],
-    state: State,
-    args: tuple[Any, ...],
-    bounds: tuple[Any, Any],
-    has_aux: bool,
-    callback: _Static,
-    schedule: Schedule,
+@filter_jit
+def _resume(
+    fun: Staged, state: State, args: Any, observer: Observer | None, schedule: Schedule
 ) -> Solution:
-    layout, setup, run = state._layout, state._setup, state._run
-    like = vary(run.walk.trial, varying_axes(state))
-    objective = trace_objective(fun, args, layout, setup.seed, like, has_aux)
-    if has_aux and run.tally.aux is None:
-        shapes = jax.eval_shape(lambda: objective(vary(like, varying_axes(objective)))[1])
+    solution, region = _search(fun, state, args, observer, schedule), state._setup.region
+    return _differentiable(solution, fun, args, region.lower, region.upper)
+
+
+@on_each_device
+def _search(
+    fun: Staged, start: Request | State, args: Any, observer: Observer | None, schedule: Schedule
+) -> Solution:
+    state = start if isinstance(start, State) else begin(start, args)
+    objective = _objective(fun, state, args)
+    run, axes = state._run, varying_axes((fun, state, args))
+    if run.tally.aux is None:
+        shapes = jax.eval_shape(lambda: objective(vary(run.walk.trial, axes))[1])
         aux = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
         run = with_aux(state, aux)._run
-    if callback.value is not None:
-        setup = replace(setup, observer=Observer(callback.value, layout.without_arrays()))
-    run = finish(lax.stop_gradient(Job(objective, setup, run)), schedule)
+    job = Job(objective, vary(replace(state._setup, observer=observer), axes), run)
+    return summarise(replace(state, _run=finish(lax.stop_gradient(job), schedule)))
 
-    solution = summarise(replace(state, _run=run))
-    inputs = Inputs(objective, *bounds)
-    x, value = attach(inputs, run.tally.x, run.tally.fun, setup.region.step, solution.success)
-    return replace(solution, x=layout.unflatten(x), fun=value)
+
+def _differentiable(solution: Solution, fun: Staged, args: Any, lower: Any, upper: Any) -> Solution:
+    state = solution.state
+    assert state is not None
+    inputs, tally = Inputs(_objective(fun, state, args), lower, upper), state._run.tally
+    x, value = attach(inputs, tally.x, tally.fun, state._setup.region.step, solution.success)
+    return replace(solution, x=state._layout.unflatten(x), fun=value)
+
+
+def _objective(fun: Staged, state: State, args: Any) -> Traced:
+    return with_inputs(fun, args, state._layout, state._setup.seed, varying_axes(state))

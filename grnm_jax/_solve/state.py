@@ -14,12 +14,15 @@ from .._checks import enforce, is_traced, namespace
 from .._codes import Status
 from .._geometry.region import Region
 from .._geometry.vertices import extent
-from .._inputs.functions import trace_constraints
-from .._inputs.layout import Layout, is_number
+from .._inputs.arrays import is_number
+from .._inputs.functions import with_inputs
+from .._inputs.layout import Layout
 from .._inputs.options import Request, read_budget
+from .._inputs.staging import Staged
+from .._memo import filter_jit
 from .._schedules import machine
 from .._schedules.machine import Run, Setup
-from .._trees import first_match, replace
+from .._trees import first_match, replace, vary, varying_axes
 from .._types import Flag, Seed
 
 
@@ -68,14 +71,16 @@ def with_aux(state: State, aux: PyTree) -> State:
 
 
 def begin(request: Request, args: tuple[Any, ...]) -> State:
-    """Start a run. Nothing in it is differentiable."""
+    """Start a run, given `numbers_in` its arguments. Nothing in it is differentiable."""
     layout = request.layout
     arrays, static = eqx.partition(replace(request, layout=None), eqx.is_array)
     request = eqx.combine(lax.stop_gradient(jax.tree.map(jnp.asarray, arrays)), static)
     x0, method, simplex = request.x0, request.method, request.simplex
     constraints = None
     if request.constraints is not None:
-        constraints = lax.stop_gradient(trace_constraints(request.constraints, args, layout, x0))
+        axes = varying_axes((request, args))
+        constraints = lax.stop_gradient(with_inputs(request.constraints, args, layout, None, axes))
+        x0, simplex = vary((x0, simplex), axes)
     region = Region(request.lower, request.upper, constraints, x0)
     step = method._default_step(x0, region) if request.step is None else request.step
     if simplex is not None:
@@ -106,13 +111,13 @@ def _own_seed(key: jax.Array, inputs: PyTree) -> Seed:
     return jax.random.bits(jax.random.fold_in(key, mixed), (2,), jnp.uint32)
 
 
-@eqx.filter_jit
-def _constraint_values(constraints: Any, args: Any, layout: Layout, x: jax.Array) -> jax.Array:
-    return trace_constraints(constraints, args, layout, x)(x)
+@filter_jit
+def _constraint_values(constraints: Staged, args: Any, layout: Layout, x: jax.Array) -> jax.Array:
+    return constraints(x, layout.other_arrays, args)
 
 
 def check_feasible(request: Request, args: tuple[Any, ...]) -> None:
     x0 = request.x0 if request.simplex is None else request.simplex[0]
-    if request.constraints is not None and not is_traced(x0, args):
+    if request.constraints is not None and not is_traced(x0, args, request.constraints):
         values = _constraint_values(request.constraints, args, request.layout, x0)
         enforce([(values >= 0, "`x0` violates `constraints`. Start where all of them are >= 0.")])

@@ -1,21 +1,20 @@
 """Solving a sweep's runs a chunk at a time, with one compilation."""
 
 import dataclasses
-import functools
 import os
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._files.names import solution_arrays
-from .._inputs.options import Request
+from .._inputs.options import Request, read_options
+from .._memo import Memo, Packed, tags_in
+from .._solve.callback import Observer
 from .._solve.solution import Solution
-from .._solve.solve import solve
+from .._solve.solve import solve_staged
 from .._trees import replace
 from .work import Work
 
@@ -30,8 +29,8 @@ class _Program:
     """Everything about a chunk but its numbers."""
 
     structure: Any
-    static: tuple[Any, ...]
-    """The leaves that are no arrays, and None for those that are."""
+    others: tuple[Any, ...]
+    """Those of a `Packed` call."""
     mapped: tuple[bool, ...]
     """For each array."""
     inputs: tuple[jax.ShapeDtypeStruct, ...]
@@ -45,31 +44,35 @@ class Output(NamedTuple):
 
     shapes: dict[str, jax.ShapeDtypeStruct]
     """For one run, by path."""
-    structure: Any
-    static: list[Any]
+    form: Packed
 
     def assemble(self, arrays: list[jax.Array]) -> Solution:
-        return self.structure.unflatten(_filled(self.static, arrays))
+        return replace(self.form, arrays=arrays).unpack()
 
 
-def _without_arrays(leaves: list[Any]) -> list[Any]:
-    return [None if eqx.is_array(leaf) else leaf for leaf in leaves]
-
-
-def _filled(static: Sequence[Any], arrays: list[jax.Array]) -> list[Any]:
-    given = iter(arrays)
-    return [next(given) if leaf is None else leaf for leaf in static]
+_programs: Memo[tuple[Any, Output]] = Memo()
 
 
 class ChunkSolver:
     """Solves any range of runs, up to `capacity` of them. Threads may share it."""
 
-    def __init__(self, work: Work, request: Request, devices: list[Any], chunk_size: int | None):
-        work = _with_array_options(work, request)
-        is_array = [eqx.is_array(leaf) for leaf in work.leaves]
-        arrays = [leaf for leaf, kept in zip(work.leaves, is_array, strict=True) if kept]
-        mapped = tuple(flag for flag, kept in zip(work.mapped, is_array, strict=True) if kept)
+    def __init__(
+        self,
+        work: Work,
+        request: Request,
+        observer: Observer | None,
+        devices: list[Any],
+        chunk_size: int | None,
+    ):
+        """`work` has been staged."""
+        work = work.with_options({"callback": observer}, per_run=False)
+        packed = Packed.of(work.whole)
+        arrays = packed.arrays
+        mapped = tuple(
+            flag for flag, other in zip(work.mapped, packed.others, strict=True) if not other
+        )
         self._arrays, self._mapped, self._devices = arrays, mapped, len(devices)
+        self._observer = observer
         self._rows = _rows_per_device(work, request, devices, chunk_size)
         self.capacity = self._rows * len(devices)
         self.threads = max(1, _cores() // len(devices)) if devices[0].platform == "cpu" else 1
@@ -83,12 +86,20 @@ class ChunkSolver:
             )
             for array, flag in zip(arrays, mapped, strict=True)
         ]
-        static = tuple(_without_arrays(work.leaves))
         self._x64 = bool(jax.config.read("jax_enable_x64"))
         program = _Program(
-            work.structure, static, mapped, tuple(inputs), tuple(devices), self._rows, self._x64
+            packed.structure,
+            packed.others,
+            mapped,
+            tuple(inputs),
+            tuple(devices),
+            self._rows,
+            self._x64,
         )
-        self._compiled, self.output = _compile(program)
+        known = _programs.get(program)
+        self._compiled, self.output = known or _programs.put(
+            program, _compile(program), tags_in(work.whole)
+        )
         shared = [None if flag else array for array, flag in zip(arrays, mapped, strict=True)]
         self._shared = jax.device_put(shared, NamedSharding(mesh, PartitionSpec()))
 
@@ -104,16 +115,10 @@ class ChunkSolver:
         with jax.enable_x64(self._x64):  # The caller's setting may be local to its thread.
             results = self._compiled(inputs, dealt < len(runs))
         undealt = np.argsort(dealt)[: len(runs)] if self._devices > 1 else slice(len(runs))
-        return [np.asarray(result)[undealt] for result in results]
-
-
-def _with_array_options(work: Work, request: Request) -> Work:
-    """Swap shared options for their checked arrays, so that new values do not recompile."""
-    flags = work.structure.unflatten(work.mapped).options
-    checked = dict(method=request.method, stop=request.rule, max_evals=request.max_evals)
-    checked |= {name: getattr(request, name) for name in ("lower", "upper", "step", "simplex")}
-    shared = {k: value for k, value in checked.items() if not any(jax.tree.leaves(flags.get(k)))}
-    return work.with_options(shared, per_run=False)
+        results = [np.asarray(result)[undealt] for result in results]
+        if self._observer is not None:
+            self._observer.raise_error()  # Before runs that it cut short can be saved.
+        return results
 
 
 def _rows_per_device(
@@ -137,18 +142,18 @@ def _spec(mapped: bool) -> PartitionSpec:
     return PartitionSpec(_AXIS) if mapped else PartitionSpec()
 
 
-@functools.lru_cache(maxsize=32)
 def _compile(program: _Program) -> tuple[Any, Output]:
     outputs = []
 
     def solve_run(arrays: list[jax.Array], is_real: jax.Array) -> list[jax.Array]:
-        fun, x0, args, options = program.structure.unflatten(_filled(program.static, arrays))
+        fun, x0, args, options = Packed(arrays, program.structure, program.others).unpack()
         options["max_evals"] = jnp.where(is_real, options["max_evals"], 0)
-        solution = replace(solve(fun, x0, args, **options), state=None)
+        observer, schedule, _ = map(options.pop, ("callback", "schedule", "has_aux"))
+        solution = solve_staged(fun, read_options(x0, **options), args, observer, schedule)
+        solution = replace(solution, state=None)
         results = solution_arrays(solution)
         shapes = {name: jax.ShapeDtypeStruct(a.shape, a.dtype) for name, a in results.items()}
-        leaves, structure = jax.tree.flatten(solution)
-        outputs.append(Output(shapes, structure, _without_arrays(leaves)))
+        outputs.append(Output(shapes, replace(Packed.of(solution), arrays=[])))
         return list(results.values())
 
     chunk = jax.vmap(solve_run, ([0 if flag else None for flag in program.mapped], 0))

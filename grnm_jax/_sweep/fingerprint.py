@@ -16,7 +16,8 @@ from .._checks import Settings
 from .._files.archive import digest
 from .._files.checkpoint import Fingerprint
 from .._files.settings import given_fields, kind_of
-from .._inputs.functions import is_key
+from .._inputs import functions
+from .._inputs.arrays import is_key
 from .._schedules.fusion import equations
 from .work import Work
 
@@ -65,10 +66,10 @@ def _examine_objective(work: Work) -> tuple[str, np.ndarray]:
 
     def evaluate(call: Any, x: Any) -> jax.Array:
         key = call.options.get("key")
-        value = call.fun(x, *call.args, **({} if key is None else {"key": key}))
+        value = functions.call(call.fun, x, call.args, **({} if key is None else {"key": key}))
         results = [value[0] if call.options["has_aux"] else value]
         if call.options.get("constraints") is not None:
-            results.append(call.options["constraints"](x, *call.args))
+            results.append(functions.call(call.options["constraints"], x, call.args))
         return jnp.concatenate([jnp.ravel(jnp.asarray(result)) for result in results])
 
     request = work.valid_request()
@@ -84,7 +85,9 @@ def _examine_objective(work: Work) -> tuple[str, np.ndarray]:
         call, nearby = work.call(run), np.clip(1.01 * x + 0.01, low, high)
         if own.constraints is not None:
             nearby = x  # Nothing else is known to be feasible.
-            if not np.all(np.asarray(own.constraints(layout.unflatten(x), *call.args)) >= 0):
+            if not np.all(
+                np.asarray(functions.call(own.constraints, layout.unflatten(x), call.args)) >= 0
+            ):
                 continue
         values += [evaluate(call, layout.unflatten(jnp.asarray(point))) for point in (x, nearby)]
 

@@ -1,12 +1,44 @@
-"""Sharing a sweep among the processes of `jax.distributed`. They talk only at the end."""
+"""Sharing a sweep among the processes of `jax.distributed`. They talk only to start and to end."""
+
+import json
+from typing import Any
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
+from .._files.checkpoint import Fingerprint, agree
+
 
 def own_chunks(chunks: list[range]) -> list[range]:
     return chunks[jax.process_index() :: jax.process_count()]
+
+
+def require_same_call(own: Fingerprint) -> None:
+    """Raise on every host unless they were all given the same sweep."""
+    if jax.process_count() == 1:
+        return
+    calls = _from_all([own.inputs, own.values.tolist()])
+    for host, (inputs, values) in enumerate(calls):
+        first_inputs, first_values = calls[0]
+        names = sorted(inputs.keys() | first_inputs.keys(), key=lambda name: name == "batch")
+        differing = [f"`{name}`" for name in names if inputs.get(name) != first_inputs.get(name)]
+        # Other hardware may round otherwise, so traces and their constants are not compared.
+        if not (differing or agree(np.array(values, own.values.dtype), np.array(first_values))):
+            differing = ["`fun` or `constraints`"]
+        if differing:
+            raise ValueError(
+                "Every host must pass `sweep` the same input, with the whole batch, but hosts 0"
+                f" and {host} differ in {differing[0]}. If it is random, give them one seed."
+            )
+
+
+def _from_all(value: Any) -> list[Any]:
+    """Each host's value, through JSON."""
+    text = json.dumps(value).encode()
+    longest = int(multihost_utils.process_allgather(np.int32(len(text))).max())
+    texts = multihost_utils.process_allgather(np.frombuffer(text.ljust(longest), np.uint8))
+    return [json.loads(row.tobytes()) for row in texts]
 
 
 def require_agreement(size: int, chunk_length: int) -> None:

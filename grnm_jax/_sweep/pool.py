@@ -9,6 +9,7 @@ import numpy as np
 
 from .._files.archive import PathLike
 from .._files.checkpoint import Checkpoint
+from .._solve.callback import listening
 from .._solve.solution import Solution
 from . import hosts
 from .chunks import ChunkSolver
@@ -19,6 +20,7 @@ from .work import Work
 
 def solve_all(
     work: Work,
+    staged: Work,
     chunk_size: int | None,
     devices: Sequence[Any] | None,
     progress: bool | None,
@@ -27,10 +29,26 @@ def solve_all(
     """Every run of `work`. The other arguments are those of `sweep`."""
     if chunk_size is not None and (not isinstance(chunk_size, int | np.integer) or chunk_size < 1):
         raise ValueError(f"`chunk_size` must be a positive integer, got {chunk_size!r}.")
-    solver = ChunkSolver(work, work.valid_request(), _local(devices), chunk_size)
+    request = work.valid_request()
+    with listening(work.whole.options["callback"], request.layout) as observer:
+        solver = ChunkSolver(staged, request, observer, _local(devices), chunk_size)
+        return _solve_chunks(work, solver, chunk_size, progress, checkpoint)
+
+
+def _solve_chunks(
+    work: Work,
+    solver: ChunkSolver,
+    chunk_size: int | None,
+    progress: bool | None,
+    checkpoint: PathLike | None,
+) -> Solution:
     workers = solver.threads if jax.process_count() == 1 else 8 * jax.process_count()
     length = int(chunk_size or min(solver.capacity, -(-work.size // workers)))
-    store = None if checkpoint is None else Checkpoint(checkpoint, fingerprint(work), length)
+    identity = fingerprint(work) if checkpoint is not None or jax.process_count() > 1 else None
+    store = None
+    if identity is not None:
+        hosts.require_same_call(identity)
+        store = None if checkpoint is None else Checkpoint(checkpoint, identity, length)
     length = length if store is None else store.chunk_length
     hosts.require_agreement(work.size, length)
     chunks = _split(range(work.size), length)

@@ -4,18 +4,27 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
 from .._checks import is_traced
-from .._inputs.functions import is_key, read_args, read_function, read_key
-from .._inputs.layout import lists_to_arrays
-from .._inputs.options import DEFAULT_METHOD, Request, check_driver_options, read_options
+from .._inputs.arrays import read_data, read_tree
+from .._inputs.functions import as_tuple, numbers_in, read_args, read_key, stage_objective
+from .._inputs.labels import has_labels, require_one_order
+from .._inputs.options import (
+    DEFAULT_METHOD,
+    Request,
+    by_label,
+    check_driver_options,
+    read_options,
+    with_staged_constraints,
+)
+from .._inputs.runs import Swept, find_runs
 
-_PER_RUN_OPTIONS = ("lower", "upper", "step", "simplex", "max_evals", "key")
+# Each with what a missing entry means.
+_PER_RUN_OPTIONS = dict.fromkeys(("lower", "upper", "step", "simplex", "max_evals", "key"), np.nan)
+_PER_RUN_OPTIONS |= {"lower": -np.inf, "upper": np.inf}
 _DRIVER_OPTIONS = {"has_aux": False, "callback": None, "schedule": "auto"}
 _RUNS_TO_TRY = 32
 
@@ -45,8 +54,13 @@ class Work:
     def with_options(self, options: dict[str, Any], per_run: bool) -> "Work":
         call, mapped = self.whole, self.structure.unflatten(self.mapped)
         flags = mapped.options | jax.tree.map(lambda _: per_run, options)
-        leaves, structure = jax.tree.flatten(call._replace(options=call.options | options))
-        return Work(leaves, jax.tree.leaves(mapped._replace(options=flags)), structure, self.size)
+        return self.with_call(
+            call._replace(options=call.options | options), mapped._replace(options=flags)
+        )
+
+    def with_call(self, call: Call, mapped: Call) -> "Work":
+        leaves, structure = jax.tree.flatten(call)
+        return Work(leaves, jax.tree.leaves(mapped), structure, self.size)
 
     def call(self, run: int) -> Call:
         pairs = zip(self.leaves, self.mapped, strict=True)
@@ -71,6 +85,25 @@ class Work:
                 errors.append(error)
         raise errors[0]
 
+    def staged(self) -> "Work":
+        """As arrays and traces, so new values do not recompile and no user's object is kept."""
+        request, one, call = self.valid_request(), self.call(0), self.whole
+        flags = self.structure.unflatten(self.mapped)
+        checked = dict(method=request.method, stop=request.rule, max_evals=request.max_evals)
+        checked |= {name: getattr(request, name) for name in ("lower", "upper", "step", "simplex")}
+        checked |= {"constraints": with_staged_constraints(request, one.args).constraints}
+        shared = {
+            k: v for k, v in checked.items() if not any(jax.tree.leaves(flags.options.get(k)))
+        }
+
+        has_key, has_aux = request.key is not None, call.options["has_aux"]
+        fun = stage_objective(one.fun, one.args, request.layout, None, has_key, has_aux)
+        pairs = zip(jax.tree.leaves(call.args), jax.tree.leaves(flags.args), strict=True)
+        kept = [flag for leaf, flag in pairs if numbers_in(leaf)]
+        flags = flags._replace(fun=jax.tree.map(lambda _: False, fun), args=kept)
+        work = self.with_call(call._replace(fun=fun, args=numbers_in(call.args)), flags)
+        return work.with_options(shared, per_run=False)
+
 
 def read_work(
     fun: Any, x0: PyTree, args: Any, options: dict[str, Any], axes: tuple[Any, Any, Any]
@@ -81,33 +114,30 @@ def read_work(
     option_axes = option_axes or {}
     for name in option_axes:
         if name not in _PER_RUN_OPTIONS or options.get(name) is None:
-            raise ValueError(f"`option_axes` may name given options among {_PER_RUN_OPTIONS}.")
-    options |= {
-        name: lists_to_arrays(options[name]) for name in _PER_RUN_OPTIONS if name in options
-    }
-    if isinstance(args_axes, list):
-        args_axes = tuple(args_axes)
-    call = Call(read_function(fun, "fun"), lists_to_arrays(x0), read_args(args), options)
-    if is_traced(call):
+            raise ValueError(
+                f"`option_axes` may name given options among {tuple(_PER_RUN_OPTIONS)}."
+            )
+    if is_traced(fun, x0, args, options):
         raise TypeError("`sweep` cannot run under `jit`, `vmap` or `grad`. Use `vmap(minimize)`.")
 
-    named = [("fun", call.fun, None), ("x0", call.x0, x0_axis), ("args", call.args, args_axes)]
-    named += [(name, options[name], option_axes.get(name)) for name in sorted(options)]
-    leaves, mapped, sizes = [], [], {}
-    for name, tree, tree_axes in named:
-        for leaf, axis in _with_axes(name, tree, tree_axes):
-            is_mapped = axis is not None and eqx.is_array(leaf)
-            if axis is not None and is_mapped:
-                if not -leaf.ndim <= axis < leaf.ndim:
-                    raise ValueError(
-                        f"`{name}` has an array of shape {leaf.shape}, with no axis {axis} to"
-                        " sweep. Give the axis None to share it between the runs."
-                    )
-                leaf = _runs_first(leaf, axis)
-                sizes.setdefault(len(leaf), name)
-            leaves.append(leaf)
-            mapped.append(is_mapped)
-    return _with_a_key_each(Work(leaves, mapped, jax.tree.structure(call), _common_size(sizes)))
+    lists_starts = x0_axis is not None and isinstance(x0, list) and x0 and has_labels(x0[0])
+    options = by_label(x0[0] if lists_starts else x0, args, options)
+    require_one_order({"x0": x0})
+    for name, missing in _PER_RUN_OPTIONS.items():
+        if options.get(name) is not None:
+            options[name] = read_tree(options[name], name, missing)
+    args_axes = tuple(args_axes) if isinstance(args_axes, list) else args_axes
+    given = [
+        Swept("x0", read_tree(x0, "x0"), x0_axis),
+        Swept("args", read_data(as_tuple(args), "args", floats=False), args_axes),
+        *(Swept(name, options[name], axis) for name, axis in option_axes.items()),
+    ]
+    trees, flags, size = find_runs(given)
+    call = Call(fun, trees.pop("x0"), read_args(trees.pop("args")), options | trees)
+    shared = jax.tree.map(lambda _: False, call)
+    mapped = Call(shared.fun, flags.pop("x0"), flags.pop("args"), shared.options | flags)
+    leaves, structure = jax.tree.flatten(call)
+    return _with_a_key_each(Work(leaves, jax.tree.leaves(mapped), structure, size))
 
 
 def _with_a_key_each(work: Work) -> Work:
@@ -118,42 +148,3 @@ def _with_a_key_each(work: Work) -> Work:
     fold = jax.vmap(jax.random.fold_in, (None, 0))
     keys = fold(read_key(call.options["key"]), np.arange(work.size, dtype=np.uint32))
     return work.with_options({"key": keys}, per_run=True)
-
-
-def _runs_first(array: Any, axis: int) -> Any:
-    """In NumPy, where picking a chunk's rows compiles nothing. Random keys cannot go there."""
-    return (
-        jnp.moveaxis(array, axis, 0) if is_key(array) else np.moveaxis(np.asarray(array), axis, 0)
-    )
-
-
-def _with_axes(name: str, tree: PyTree, axes: PyTree) -> list[tuple[Any, int | None]]:
-    pairs: list[tuple[Any, int | None]] = []
-
-    def collect(axis: Any, subtree: PyTree) -> None:
-        if axis is not None and not isinstance(axis, int):
-            raise TypeError(f"An axis of `{name}` must be an integer or None, got {axis!r}.")
-        pairs.extend((leaf, axis) for leaf in jax.tree.leaves(subtree))
-
-    try:
-        jax.tree.map(collect, axes, tree, is_leaf=lambda axis: axis is None)
-    except ValueError as error:
-        argument = {"x0": "x0_axis", "args": "args_axes"}.get(name, "option_axes")
-        raise ValueError(
-            f"`{argument}` does not match the structure of `{name}`: {error}"
-        ) from None
-    return pairs
-
-
-def _common_size(sizes: dict[int, str]) -> int:
-    if not sizes:
-        raise ValueError("Nothing to sweep: `x0_axis` or `args_axes` must give an array an axis.")
-    if len(sizes) > 1:
-        found = " and ".join(f"{size} in `{name}`" for size, name in sizes.items())
-        raise ValueError(
-            f"The batch sizes differ: {found}. To share one start, pass `x0_axis=None`."
-        )
-    ((size, name),) = sizes.items()
-    if size == 0:
-        raise ValueError(f"`{name}` is an empty batch.")
-    return size

@@ -1,0 +1,194 @@
+"""Compiled code is used again only when that is right, and goes with its function."""
+
+import dataclasses
+import functools
+import gc
+import sys
+import threading
+import types
+import weakref
+
+import jax
+import jax.extend
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import grnm_jax as grnm
+from grnm_jax import Status
+
+QUICK = dict(method=grnm.NelderMead())
+TARGET = None
+
+
+class Model:
+    offset = 0
+
+    def __init__(self):
+        self.target = np.ones(1)
+
+    def loss(self, x):
+        return jnp.sum((x - self.target - self.offset) ** 2)
+
+    __call__ = loss
+
+
+def reads_a_global(x):
+    return jnp.sum((x - TARGET) ** 2)
+
+
+def calls_a_reader(x):
+    return reads_a_global(x)
+
+
+def changing_problems(monkeypatch):
+    """Each is an objective, its arguments, and a function that moves its minimum."""
+    model, locked, large, values = Model(), Model(), Model(), np.ones(1)
+    locked.lock, large.unused = threading.Lock(), np.zeros(10**6)
+    settings = types.ModuleType("settings")
+
+    def attribute(holder, name="target"):
+        return lambda value: monkeypatch.setattr(holder, name, np.full(1, value), raising=False)
+
+    return {
+        "method": (model.loss, (), attribute(model)),
+        "callable": (model, (), attribute(model)),
+        "object in args": (lambda x, model: model.loss(x), (model,), attribute(model)),
+        "closure": (lambda x: model.loss(x), (), attribute(model)),
+        "partial": (functools.partial(Model.loss, model), (), attribute(model)),
+        "number": (model.loss, (), lambda value: setattr(model, "target", value)),
+        "class variable": (model.loss, (), lambda v: attribute(Model, "offset")(v - 1)),
+        "in place": (lambda x: jnp.sum((x - values) ** 2), (), values.fill),
+        "in place in args": (lambda x, a: jnp.sum((x - a) ** 2), (values,), values.fill),
+        "global": (calls_a_reader, (), attribute(sys.modules[__name__], "TARGET")),
+        "module": (lambda x: jnp.sum((x - settings.target) ** 2), (), attribute(settings)),
+        "hidden state": (locked.loss, (), attribute(locked)),
+        "large state": (large.loss, (), attribute(large)),
+    }
+
+
+@pytest.mark.parametrize("case", changing_problems(None))
+@pytest.mark.parametrize("driver", ["minimize", "sweep"])
+def test_a_change_gives_the_new_answer(driver, case, dtype, monkeypatch):
+    fun, args, move = changing_problems(monkeypatch)[case]
+    for target in (2.0, 3.0):
+        move(target)
+        sol = getattr(grnm, driver)(fun, np.ones(1), args, **QUICK)
+        np.testing.assert_allclose(sol.x, target, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_constraints_and_custom_rules_see_changes_too():
+    limits = types.SimpleNamespace()
+    options = dict(method=grnm.BoxComplex(), constraints=lambda x: limits.most - x)
+    rule = grnm.stop.Custom(lambda progress: progress.nit >= limits.most)
+    for limits.most in (2, 3):
+        sol = grnm.minimize(lambda x: -x, 1.0, lower=0, upper=9, **options)
+        assert sol.x == pytest.approx(limits.most, abs=1e-4)
+        assert grnm.minimize(jnp.square, 1.0, stop=rule, **QUICK).nit == limits.most
+
+
+@dataclasses.dataclass
+class Data:
+    y: np.ndarray
+
+
+@pytest.mark.parametrize("driver", ["minimize", "sweep"])
+def test_new_arrays_anywhere_compile_nothing(driver, compilations):
+    solve, model = functools.partial(getattr(grnm, driver), **QUICK), Model()
+
+    def rounds(k):
+        y = model.target = np.full(1, float(k))
+        yield solve(model.loss, np.ones(1))
+        yield solve(lambda x: jnp.sum(jax.nn.relu(x - y) ** 2 + (x - y) ** 2), np.ones(1))
+        yield solve(lambda x, data: jnp.sum((x - data.y - 0) ** 2), np.ones(1), (Data(y),))
+
+    list(rounds(2))
+    assert compilations
+    compilations.clear()
+    np.testing.assert_allclose([sol.x.item() for sol in rounds(3)], 3, atol=1e-6)
+    assert compilations == []
+
+
+def test_a_simulator_that_counts_its_calls_compiles_once(compilations):
+    class Simulator:
+        calls = 0
+
+        def run(self, x):
+            self.calls += 1
+            return np.asarray(x) ** 2
+
+        def loss(self, x):
+            return jax.pure_callback(lambda x: self.run(x), x, x)
+
+    first, second = Simulator(), Simulator()
+    counts = [int(grnm.minimize(first.loss, 1.0, max_evals=9, **QUICK).nfev)]
+    compilations.clear()
+    counts += [int(grnm.minimize(first.loss, 1.0, max_evals=9, **QUICK).nfev)]
+    assert compilations == []
+    counts += [int(grnm.minimize(second.loss, 1.0, max_evals=9, **QUICK).nfev)]
+    assert (counts, first.calls, second.calls) == ([9, 9, 9], 18, 9)
+
+
+@pytest.mark.slow
+def test_a_changed_derivative_rule_counts():
+    def slope(factor):
+        shift = jax.custom_jvp(lambda a: a)
+        shift.defjvp(lambda a, da: (a[0], factor * da[0]))
+        return jax.grad(lambda a: grnm.minimize(lambda x: (x - shift(a)) ** 2, 1.0, **QUICK).x)(2.0)
+
+    np.testing.assert_allclose([slope(2), slope(3)], [2, 3], rtol=1e-6)
+
+
+@pytest.mark.parametrize("driver", ["minimize", pytest.param("sweep", marks=pytest.mark.slow)])
+def test_a_function_takes_its_program_and_data_with_it(driver):
+    programs, remains = [], []
+    for k in range(6):
+        y = np.ones(3)
+
+        def fun(x, y=y, shift=k + 0.5):
+            return jnp.sum((x - y - shift) ** 2)
+
+        getattr(grnm, driver)(fun, np.ones(1), max_evals=9, **QUICK).x.block_until_ready()
+        remains += [weakref.ref(fun), weakref.ref(y)]
+        del fun, y
+        gc.collect()
+        programs.append(len(jax.extend.backend.get_backend().live_executables()))
+    assert not any(reference() is not None for reference in remains)
+    assert programs[-1] <= programs[1]
+
+
+def test_a_new_callback_compiles_nothing(compilations):
+    logs = [[], []]
+    for log in logs:
+        compilations.clear()
+        sol = grnm.minimize(jnp.square, 1.0, callback=lambda it, log=log: log.append(it), **QUICK)
+    assert (compilations, len(logs[0]), len(logs[1])) == ([], sol.nit, sol.nit)
+
+
+@pytest.mark.parametrize("error", [KeyError("mine"), KeyboardInterrupt()])
+@pytest.mark.parametrize("driver", ["minimize", "vmap", "sweep"])
+def test_a_callbacks_own_exception_comes_through(driver, error, dtype, tmp_path):
+    def callback(iteration):
+        if iteration.nit == 3:
+            raise error
+
+    def solve(x0):
+        return grnm.minimize(jnp.square, x0, callback=callback, **QUICK)
+
+    with pytest.raises(type(error)) as caught:
+        if driver == "sweep":
+            grnm.sweep(jnp.square, np.ones(2), callback=callback, checkpoint=tmp_path, **QUICK)
+        else:
+            solve(1.0) if driver == "minimize" else jax.vmap(solve)(np.ones(2))
+    assert caught.value is error
+    assert not list(tmp_path.glob("chunk-*"))
+
+
+def test_a_callback_lives_as_long_as_the_users_program():
+    solve = jax.jit(
+        lambda x0: grnm.minimize(jnp.square, x0, callback=lambda it: it.nit == 3, **QUICK)
+    )
+    for _ in range(2):
+        assert solve(1.0).status == Status.CALLBACK
+        gc.collect()
