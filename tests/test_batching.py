@@ -185,6 +185,15 @@ def test_lowers_for_accelerators_as_lockstep(platform):
     assert "custom_call" not in module
 
 
+@pytest.mark.parametrize("schedule", ["auto", pytest.param("lockstep", marks=pytest.mark.slow)])
+def test_export_with_any_batch_size(schedule, dtype):
+    starts = jax.ShapeDtypeStruct(jax.export.symbolic_shape("runs, 2"), dtype)
+    solve = jax.jit(lambda starts: batched(rosenbrock, schedule=schedule)(starts).x)
+    exported = jax.export.export(solve)(starts)
+    assert "xla_cpu_small_call" in exported.mlir_module()
+    np.testing.assert_allclose(exported.call(uniform_starts(70, 2).astype(dtype)), 1, atol=1e-2)
+
+
 @pytest.mark.slow
 def test_batched_ask_tell():
     state = jax.vmap(grnm.init)(uniform_starts(5, 2))

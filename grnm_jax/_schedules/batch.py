@@ -37,8 +37,8 @@ class Batch(eqx.Module):
         """The job at a position in the flattened grid."""
         position = []
         for size in reversed(self.shape[1:]):
-            position.insert(0, lax.rem(index, jnp.int32(size)))
-            index = lax.div(index, jnp.int32(size))
+            position.insert(0, lax.rem(index, jnp.asarray(size, jnp.int32)))
+            index = lax.div(index, jnp.asarray(size, jnp.int32))
         position.insert(0, index)
 
         def pick(leaf: jax.Array, mapped: tuple[bool, ...]) -> jax.Array:

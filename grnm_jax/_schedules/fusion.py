@@ -7,12 +7,14 @@ operations known to work are tagged.
 """
 
 import math
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.export import is_symbolic_dim
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
 T = TypeVar("T")
@@ -22,9 +24,9 @@ _LIBRARY_SIZE = 4096
 
 _MOVES_DATA = frozenset(
     """
-    broadcast_in_dim closed_call cond copy custom_jvp_call custom_vjp_call dynamic_slice
-    dynamic_update_slice empty iota jit optimization_barrier pvary remat2 reshape scan slice
-    squeeze stop_gradient while
+    broadcast_in_dim closed_call cond copy custom_jvp_call custom_vjp_call dim_as_value
+    dynamic_slice dynamic_update_slice empty iota jit optimization_barrier pvary remat2 reshape
+    scan slice squeeze stop_gradient while
     """.split()
 )
 _COMPUTES = frozenset(
@@ -47,11 +49,12 @@ def call_fused(function: Callable[..., T], *args: Any) -> T:
     @jax.jit
     def kernel(*args: Any) -> tuple[T, list[jax.Array]]:
         # XLA aborts on a tagged call with an unused parameter, so each gets a use.
-        uses = [leaf[(0,) * leaf.ndim] for leaf in jax.tree.leaves(args) if leaf.size]
+        uses = [lax.slice(leaf, [0] * leaf.ndim, [1] * leaf.ndim) for leaf in jax.tree.leaves(args)]
         return function(*args), uses
 
-    none_empty = all(leaf.size for leaf in jax.tree.leaves(args))
-    if not (none_empty and can_fuse(kernel.trace(*args).jaxpr.jaxpr)):
+    if any(leaf.size == 0 or any(jax.typeof(leaf).sharding.spec) for leaf in jax.tree.leaves(args)):
+        return function(*args)
+    if not can_fuse(kernel.trace(*args).jaxpr.jaxpr):
         return kernel(*args)[0]
     # The barrier keeps XLA from folding constants in, which would leave parameters unused.
     result = kernel(*lax.optimization_barrier(args))
@@ -73,7 +76,9 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
 
 def largest_array(equation: JaxprEqn) -> int:
     atoms = [*equation.invars, *equation.outvars]
-    return max((math.prod(getattr(atom.aval, "shape", ())) for atom in atoms), default=0)
+    sizes = [math.prod(getattr(atom.aval, "shape", ())) for atom in atoms]
+    # A size that `jax.export` leaves open may be any.
+    return max((sys.maxsize if is_symbolic_dim(size) else size for size in sizes), default=0)
 
 
 def _is_safe(equation: JaxprEqn) -> bool:

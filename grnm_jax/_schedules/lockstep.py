@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.core import min_dim
 from jaxtyping import Array, Int
 
 from .._geometry.vertices import row
@@ -24,7 +25,7 @@ T = TypeVar("T")
 
 # Plans and refills wait for these shares of the pool. About half of each share sits idle.
 _WAITING_SHARE = 0.15
-_FREE_SHARE = 0.1
+_FREE_ONE_IN = 10
 _SPARE = -1  # The status of a slot that never had a job.
 
 
@@ -43,7 +44,7 @@ def _map_in_turn(function: Callable[..., T], axes: tuple[Any, ...]) -> Callable[
 
             return jax.tree.map(pick, axes, args, is_leaf=lambda axis: axis is None)
 
-        slots = jnp.arange(len(args[1].status), dtype=jnp.int32)
+        slots = lax.iota(jnp.int32, args[1].status.shape[0])
         return lax.map(lambda slot: function(*at(slot)), slots)
 
     return lambda *args: call_fused(kernel, *args)
@@ -66,7 +67,7 @@ class _Pool(NamedTuple):
 
 def run_lockstep(batch: Batch, hardware: Hardware) -> Run:
     """Finish every job. The result has one leading axis."""
-    slots = min(hardware.slots, batch.size)
+    slots = min_dim(hardware.slots, batch.size)
     axes = jax.tree.map(lambda varies: 0 if varies else None, batch.varying())._replace(run=0)
     jobs_at = jax.vmap(batch.job, out_axes=axes)
     first = jobs_at(jnp.arange(batch.size, dtype=jnp.int32)).run
@@ -79,7 +80,7 @@ def run_lockstep(batch: Batch, hardware: Hardware) -> Run:
 
         def busy(runs: Run) -> Flag:
             free = jnp.sum(~runs.running, dtype=jnp.int32)
-            return (free < slots) & ((pool.taken >= queued) | (free <= int(_FREE_SHARE * slots)))
+            return (free < slots) & ((pool.taken >= queued) | (free <= slots // _FREE_ONE_IN))
 
         def stretch(runs: Run) -> Run:
             runs = _tick_until_idle(job._replace(run=runs), axes, hardware)
