@@ -1,11 +1,10 @@
 """One run on the CPU, whose objective is plain Python.
 
-The loop stays compiled and calls out through JAX's experimental `buffer_callback`. That costs
-about 5 µs an evaluation, against 25 to 150 µs for a `jit` call or a `pure_callback`.
+The loop is in Python, so the objective runs on the caller's thread and in its floating-point mode.
+A call into JAX costs time for each array, so the run's small arrays travel as one.
 """
 
-import functools
-import itertools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,32 +12,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.experimental.buffer_callback import buffer_callback
 
-from .._codes import Step
-from .._trees import update_if
+from .._codes import Status, Step
+from .._memo import Memo
+from .._trees import conform
 from . import machine
+from .fusion import call_fused
 from .machine import Run, Setup
 
-# The entries of the array in which the host answers.
-_VALUE, _GOES_ON = range(2)
-
-
-class _Figures(NamedTuple):
-    """What follows the best point in the one array that carries a report out of the loop."""
-
-    fun: Any
-    nfev: Any
-    nit: Any
-    step: Any
-
-    def pack(self, x: jax.Array) -> jax.Array:
-        return jnp.concatenate([x, jnp.stack([figure.astype(float) for figure in self])])
-
-    @classmethod
-    def unpack(cls, packed: Any) -> tuple[Any, "_Figures"]:
-        count = len(cls._fields)
-        return packed[:-count], cls(*packed[-count:])
+_LARGE = 1024  # From this size on, copying an array costs more than passing it.
 
 
 class Report(NamedTuple):
@@ -51,90 +33,102 @@ class Report(NamedTuple):
     step: Step
 
 
-class _Client:
-    def __init__(self, fun: Callable[..., float], watch: Callable[[Report], bool] | None):
-        self.fun, self.watch = fun, watch
-        self.reported = -1.0
-        self.error: BaseException | None = None
+class _Packing(NamedTuple):
+    """A tree's small arrays in one float64 vector, and its large ones beside it."""
 
-    def stops(self, packed: np.ndarray) -> bool:
-        """Show `watch` the first evaluation and each new iteration."""
-        if self.watch is None:
-            return False
-        x, seen = _Figures.unpack(packed.tolist())
-        if seen.nfev == 0 or seen.nit == self.reported:
-            return False
-        self.reported = seen.nit
-        report = Report(np.array(x), seen.fun, int(seen.nfev), int(seen.nit), Step(seen.step))
-        return self.watch(report)
+    structure: Any
+    types: tuple[jax.ShapeDtypeStruct, ...]
+
+    def pack(self, tree: Any, xp: Any) -> tuple[Any, list[Any]]:
+        leaves = jax.tree.leaves(tree)
+        small = [xp.asarray(leaf).astype(float).ravel() for leaf in leaves if leaf.size < _LARGE]
+        return xp.concatenate(small), [leaf for leaf in leaves if leaf.size >= _LARGE]
+
+    def unpack(self, vector: Any, large: list[Any]) -> Any:
+        def leaf(place: slice | None, like: jax.ShapeDtypeStruct) -> Any:
+            return (
+                next(rest)
+                if place is None
+                else vector[place].reshape(like.shape).astype(like.dtype)
+            )
+
+        rest = iter(large)
+        return self.structure.unflatten(map(leaf, self._places(), self.types))
+
+    def places(self) -> Any:
+        """The tree, with each small array's slice of the vector in its place."""
+        return self.structure.unflatten(self._places())
+
+    def _places(self) -> list[slice | None]:
+        places, start = [], 0
+        for size in (math.prod(like.shape) for like in self.types):
+            places.append(slice(start, start + size) if size < _LARGE else None)
+            start += size if size < _LARGE else 0
+        return places
 
 
-# Clients go by number, so that one compiled loop serves every objective, thread and nested solve.
-_clients: dict[int, _Client] = {}
-_numbers = itertools.count()
+_steps: Memo[Any] = Memo()
 
 
 def run_on_host(
     setup: Setup, run: Run, fun: Callable[..., float], watch: Callable[[Report], bool] | None
 ) -> Run:
-    """Go on until the run ends or `watch` returns True. Exceptions come through unchanged."""
-    leaves, structure = jax.tree.flatten((setup, run))
-    loop = _compile(structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
-    number, client = next(_numbers) % 2**31, _Client(fun, watch)
-    _clients[number] = client
-    try:
-        run, packed = loop(leaves, np.int32(number))
-        packed = np.asarray(packed)
-    finally:
-        del _clients[number]
-    if client.error is not None:
-        raise client.error
-    client.stops(packed)
-    return run
+    """Go on until the run ends or `watch` returns True. It sees the start and each iteration."""
+    tree = np.zeros(()), setup, run
+    leaves, structure = jax.tree.flatten(tree)
+    packing = _Packing(structure, tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in leaves))
+    tell, attend = _steps.get(packing) or _steps.put(packing, _compile(packing), set())
+    value, _, at = packing.places()
+    vector, large = packing.pack(tree, np)
+    status, waiting, nit = at.status.start, at.waiting.start, at.tally.nit.start
+    trial = at.walk.trial
+    reported, steps = -1, np.zeros(len(Step))
+
+    while vector[status] == int(Status.RUNNING):
+        vector[value] = fun(vector[trial].copy())
+        vector, large = _run(tell, vector, large)
+        if vector[waiting]:
+            vector, large = _run(attend, vector, large)
+        if watch is not None and vector[nit] != reported:
+            reported, before, steps = vector[nit], steps, vector[at.tally.steps]
+            figures = (
+                float(vector[at.tally.fun.start]),
+                int(vector[at.tally.nfev.start]),
+                int(reported),
+            )
+            if watch(Report(vector[at.tally.x].copy(), *figures, Step(np.argmax(steps - before)))):
+                break
+    return packing.unpack(vector, large)[2]
 
 
-def _serve(_: Any, answer: Any, number: Any, trial: Any, packed: Any) -> None:
-    """Write the trial's value and whether to go on into `answer`."""
-    client, answer = _clients[int(np.asarray(number))], np.asarray(answer)
-    answer[_GOES_ON] = False
-    try:
-        if client.watch is None or not client.stops(np.asarray(packed)):
-            answer[_VALUE] = client.fun(np.asarray(trial).copy())
-            answer[_GOES_ON] = True
-    except BaseException as error:  # Ctrl-C too: XLA would turn it into an error of its own.
-        client.error = error
+def _run(program: Any, vector: np.ndarray, large: list[Any]) -> tuple[np.ndarray, list[Any]]:
+    result, large = program(_as_words(vector), large)
+    return np.asarray(result).copy(), large
 
 
-@functools.lru_cache(maxsize=32)
-def _compile(structure: Any, types: tuple[Any, ...]) -> Any:
-    """Compiled ahead, the loop is float64 while the objective keeps the user's own setting."""
-    call = buffer_callback(_serve, jax.ShapeDtypeStruct((2,), np.float64), has_side_effect=True)
+def _compile(packing: _Packing) -> tuple[Any, Any]:
+    """`tell` and `attend`. They are apart because a call costs more the longer its program is.
 
-    def pack(run: Run, step: jax.Array) -> jax.Array:
-        tally = run.tally
-        return _Figures(fun=tally.fun, nfev=tally.nfev, nit=tally.nit, step=step).pack(tally.x)
+    Compiled ahead, they are float64 while the objective keeps the user's own setting.
+    """
 
-    def advance(setup: Setup, run: Run, packed: jax.Array, answer: jax.Array) -> Any:
-        value, goes_on = answer[_VALUE], answer[_GOES_ON] > 0
-        new = update_if(goes_on, lambda: machine.step(setup, run, value, None), run)
-        ended = new.tally.steps - run.tally.steps
-        _, before = _Figures.unpack(packed)
-        step = jnp.where(jnp.any(ended), jnp.argmax(ended).astype(float), before.step)
-        return new, pack(new, step), goes_on & new.running
+    def compiled(change: Callable[[Any, Setup, Run], Run]) -> Any:
+        def step(words: jax.Array, large: list[jax.Array]) -> Any:
+            value, setup, run = packing.unpack(lax.bitcast_convert_type(words, float), large)
+            return packing.pack((value, setup, conform(change(value, setup, run), run)), jnp)
 
-    def loop(leaves: list[jax.Array], number: jax.Array) -> tuple[Run, jax.Array]:
-        setup, first = structure.unflatten(leaves)
+        vector, large = jax.eval_shape(lambda *leaves: packing.pack(leaves, jnp), *packing.types)
+        fused = jax.jit(lambda *inputs: call_fused(step, *inputs), donate_argnums=1)
+        return fused.lower(_as_words(np.zeros(vector.shape)), large).compile()
 
-        def evaluate(carry: Any) -> Any:
-            run, packed, _ = carry
-            return advance(setup, run, packed, call(number, run.walk.trial, packed))
+    with jax.set_mesh(None), jax.enable_x64(True), jax.default_device(host_device()):
+        tell = compiled(lambda value, setup, run: machine.tell(setup, run, value, None))
+        return tell, compiled(lambda _, setup, run: machine.attend(setup, run))
 
-        start = (first, pack(first, jnp.zeros(())), jnp.asarray(True))
-        return lax.while_loop(lambda carry: carry[2], evaluate, start)[:2]
 
-    with jax.enable_x64(True), jax.default_device(host_device()):
-        inputs = [jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in types]
-        return jax.jit(loop).lower(inputs, jax.ShapeDtypeStruct((), np.int32)).compile()
+def _as_words(vector: np.ndarray) -> np.ndarray:
+    """Without `jax_enable_x64`, JAX would narrow a float64 argument."""
+    return vector.view(np.uint32).reshape(-1, 2)
 
 
 def host_device() -> Any:

@@ -8,8 +8,15 @@ import numpy as np
 
 from .._api.ask_tell import init
 from .._codes import Status
+from .._inputs.arrays import read_array
 from .._inputs.functions import read_value
 from .._schedules.host import Report, host_device, run_on_host
+from .._solve.state import State
+from .._trees import replace
+from ..stop import Tolerance
+
+# XLA takes subnormal numbers for zero, so an objective that starts this faint is scaled up.
+_FAINT, _BOOST = 1e-280, 2.0**128
 
 
 class Result(NamedTuple):
@@ -28,26 +35,48 @@ def solve(
     fun: Callable[[np.ndarray], Any],
     x0: np.ndarray,
     watch: Callable[[Report], bool] | None,
+    stop: Tolerance | None,
     **options: Any,
 ) -> Result:
-    def objective(x: np.ndarray) -> float:
-        value = fun(x)
-        if isinstance(value, float):
-            return value
-        value = np.asarray(value) if isinstance(value, list | jax.Array) else value
-        return float(read_value(value, np.dtype(float), "The objective must return"))
+    def start(stop: Tolerance | None) -> State:
+        with jax.set_mesh(None), jax.enable_x64(True), jax.default_device(host_device()):
+            return init(x0, stop=stop, **options)
 
-    with jax.enable_x64(True), jax.default_device(host_device()):
-        state = init(x0, **options)
-    run = run_on_host(state._setup, state._run, objective, watch)
+    state = start(stop)
+    pending = [number(fun(np.array(state._run.walk.trial)))]
+    scale = _BOOST if 0 < abs(pending[0]) < _FAINT else 1.0
+    if scale != 1 and stop is not None and stop.fatol is not None:
+        state = start(replace(stop, fatol=stop.fatol * scale))
+
+    def objective(x: np.ndarray) -> float:
+        return scale * (pending.pop() if pending else number(fun(x)))
+
+    def show(report: Report) -> bool:
+        return watch is not None and watch(report._replace(fun=report.fun / scale))
+
+    run = run_on_host(state._setup, state._run, objective, watch and show)
     tally, ranking = run.tally, jax.tree.map(np.array, run.walk.ranking)
     return Result(
         np.array(tally.x),
-        float(tally.fun),
+        float(tally.fun) / scale,
         int(tally.nfev),
         int(tally.nit),
         Status(int(run.status)),
         ranking.stored[ranking.order],
-        np.where(np.isnan(ranking.values), np.inf, ranking.values),
-        float(tally.noise),
+        np.where(np.isnan(ranking.values), np.inf, ranking.values) / scale,
+        float(tally.noise) / scale,
     )
+
+
+def number(value: Any) -> float:
+    if isinstance(value, float):
+        return float(value)
+    value = np.asarray(value) if isinstance(value, jax.Array) else value
+    return float(read_value(value, np.dtype(float), "The objective must return"))
+
+
+def read_point(x0: Any) -> np.ndarray:
+    array = np.asarray(read_array(x0, "x0"))
+    if np.iscomplexobj(array):
+        raise TypeError("`x0` is complex. Pass the real and imaginary parts as real parameters.")
+    return array.astype(float)

@@ -10,9 +10,8 @@ from .._methods.nelder_mead import NelderMead
 from .._schedules.host import Report
 from ..plot import _pyplot
 from ..stop import Tolerance
-from ._host import solve
+from ._host import number, read_point, solve
 
-_OPTIONS = ("TolX", "TolFun", "MaxIter", "MaxFunEvals", "Display", "OutputFcn", "PlotFcns")
 _DISPLAYS = ("notify", "final", "iter", "off", "none")
 _PLOTS = {"optimplotfval": "fval", "optimplotfunccount": "funccount", "optimplotx": "x"}
 
@@ -36,16 +35,17 @@ def fminsearch(
         fun: Any Python function of an array shaped like `x0`.
         x0: The start.
         options: `TolX` and `TolFun` (1e-4); `MaxIter` and `MaxFunEvals` (200 n); `Display`
-            ("notify", "final", "iter" or "off"); `OutputFcn`, one or more functions
-            `f(x, optimValues, state)` that return True to stop; `PlotFcns`, more such functions
-            or the names "optimplotfval", "optimplotx" and "optimplotfunccount".
+            ("notify", "final", "iter" or "off"); `FunValCheck` ("off", or "on" to raise at a
+            NaN); `OutputFcn`, one or more functions `f(x, optimValues, state)` that return True
+            to stop; `PlotFcns`, more such functions or the names "optimplotfval", "optimplotx"
+            and "optimplotfunccount". None or `[]` means the default.
 
     Returns:
         `(x, fval, exitflag, output)`. `exitflag` is 1 on convergence, -1 if an output function
         stopped the run, and otherwise 0. `output` has `iterations`, `funcCount`, `algorithm`
         and `message`.
     """
-    x0 = np.asarray(x0, float)
+    x0 = read_point(x0)
     given = _read_options(options or {}, x0.size)
     watchers = [_watcher(entry) for name in ("OutputFcn", "PlotFcns") for entry in given[name]]
     latest, stopped = _Struct(), False
@@ -66,8 +66,14 @@ def fminsearch(
         stopped = (report.nit == 0 and notify(report.x, "init")) or notify(report.x, "iter")
         return stopped or report.nit >= given["MaxIter"]
 
+    def objective(x: np.ndarray) -> Any:
+        value = fun(x.reshape(x0.shape))
+        if given["FunValCheck"] == "on" and (np.iscomplexobj(value) or np.isnan(number(value))):
+            raise ValueError(f"`FunValCheck` found NaN or a complex value: {value} at {x}.")
+        return value
+
     run = solve(
-        lambda x: fun(x.reshape(x0.shape)),
+        objective,
         x0.ravel(),
         watch,
         method=NelderMead(),
@@ -92,19 +98,23 @@ def fminsearch(
 
 
 def _read_options(options: Mapping[str, Any], n: int) -> dict[str, Any]:
-    given: dict[str, Any] = dict(
-        zip(_OPTIONS, (1e-4, 1e-4, 200 * n, 200 * n, "notify", [], []), strict=True)
-    )
-    names = {name.lower(): name for name in _OPTIONS}  # MATLAB ignores their case.
+    given: dict[str, Any] = dict(TolX=1e-4, TolFun=1e-4, MaxIter=200 * n, MaxFunEvals=200 * n)
+    given |= dict(Display="notify", FunValCheck="off", OutputFcn=[], PlotFcns=[])
+    names = {name.lower(): name for name in given}  # MATLAB ignores their case.
     for name, value in options.items():
+        if isinstance(value, str):
+            value = None if value.lower() in ("", "200*numberofvariables") else value.lower()
+        if value is None or (isinstance(value, list | tuple | np.ndarray) and not np.size(value)):
+            continue  # What `optimset` leaves empty.
         if name.lower() not in names:
-            raise ValueError(f"`options` has no {name!r}. The options are {', '.join(_OPTIONS)}.")
-        if value is not None:
-            given[names[name.lower()]] = value
-    if given["Display"] not in _DISPLAYS:
-        raise ValueError(f"`Display` must be one of {_DISPLAYS}, got {given['Display']!r}.")
+            raise ValueError(f"`options` has no {name!r}. The options are {', '.join(given)}.")
+        given[names[name.lower()]] = value
+    given["Display"] = str(given["Display"]).removesuffix("-detailed")
+    for name, choices in (("Display", _DISPLAYS), ("FunValCheck", ("on", "off"))):
+        if given[name] not in choices:
+            raise ValueError(f"`{name}` must be one of {choices}, got {given[name]!r}.")
     for name, least in (("TolX", 0), ("TolFun", 0), ("MaxIter", 1), ("MaxFunEvals", 1)):
-        if not given[name] >= least:
+        if isinstance(given[name], str) or not given[name] >= least:
             raise ValueError(f"`{name}` must be at least {least}, got {given[name]!r}.")
     for name in ("OutputFcn", "PlotFcns"):
         given[name] = given[name] if isinstance(given[name], list | tuple) else [given[name]]

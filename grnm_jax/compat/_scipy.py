@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._codes import MESSAGES, Status, with_noise
-from .._inputs.options import DEFAULT_METHOD
+from .._inputs.arrays import read_array
+from .._inputs.options import DEFAULT_METHOD, simplex_rank
 from .._methods.base import Method
 from .._methods.grnm import GRNM
 from .._schedules.host import Report
 from ..stop import Tolerance
-from ._host import solve
+from ._host import read_point, solve
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -53,6 +54,7 @@ def scipy_method(
 
     - Without `tol`, `xatol` or `fatol`, the rule and the budget are those of `minimize`.
     - `adaptive` is on by default. Off, it gives the standard coefficients.
+    - An `initial_simplex` that is flat, once inside the bounds, gives only the start and the steps.
     - The option `solver` takes another method, such as `GRNM(model_steps=True)`.
     - `status` is 0 on success, 1 at `maxfev`, 2 at `maxiter`, 99 if the callback raised
       `StopIteration`, and 3 for any other failure, such as noise. `message` says which.
@@ -64,12 +66,17 @@ def scipy_method(
     for name, value in unused.items():
         if value is not None and value is not False:
             warnings.warn(f"GRNM does not use `{name}`.", OptimizeWarning, stacklevel=3)
-    x0 = np.atleast_1d(np.asarray(x0, float)).ravel()
+    x0 = read_point(x0).ravel()
     lower, upper = _read_bounds(bounds, x0.size)
     if lower is not None:
         if np.all(lower <= upper) and np.any((x0 < lower) | (x0 > upper)):
             warnings.warn("`x0` was moved inside `bounds`.", OptimizeWarning, stacklevel=3)
         x0 = np.clip(x0, lower, upper)
+    first: dict[str, Any] = {}
+    if initial_simplex is not None:
+        x0, first = _first_simplex(initial_simplex, x0.size, lower, upper)
+    if maxfev is None and maxiter is not None and maxiter < np.inf:
+        maxfev = np.inf
     if solver is None:
         solver = (
             DEFAULT_METHOD if adaptive else GRNM(expand=2, outer_contract=0.5, inner_contract=-0.5)
@@ -101,13 +108,15 @@ def scipy_method(
         method=solver,
         lower=lower,
         upper=upper,
-        simplex=initial_simplex,
         stop=None if xatol is None else Tolerance(xatol=xatol, fatol=fatol),
         max_evals=maxfev,
+        **first,
     )
     ending = Status.CALLBACK if interrupted else run.status
     status, message = _ENDINGS.get(ending, (3, MESSAGES[ending]))
     message = with_noise(message, run.noise)
+    if disp and status in (1, 2):
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
     if disp:
         print(
             f"{message}\n  value: {run.fun:g}\n  iterations: {run.nit}\n  evaluations: {run.nfev}"
@@ -125,6 +134,23 @@ def scipy_method(
     )
 
 
+def _first_simplex(given: Any, n: int, lower: Any, upper: Any) -> tuple[np.ndarray, dict[str, Any]]:
+    """The start, and the options that make SciPy's first simplex."""
+    simplex = np.atleast_2d(read_array(given, "initial_simplex")).astype(float)
+    if simplex.shape[1:] != (n,) or len(simplex) <= n:
+        raise ValueError(f"`initial_simplex` must have shape {(n + 1, n)}, got {simplex.shape}.")
+    reach, free = np.ptp(simplex, axis=0), n
+    if lower is not None:
+        # SciPy mirrors in the upper bounds only.
+        simplex = np.clip(np.where(simplex > upper, 2 * upper - simplex, simplex), lower, upper)
+        free = np.sum(lower != upper)
+    if not np.isfinite(simplex).all() or simplex_rank(simplex) >= free:
+        return simplex[0], {"simplex": simplex}
+    # SciPy would search only the flat, and could report success there.
+    step = np.where(reach > 0, reach, np.max(reach)) if reach.any() else None
+    return simplex[0], {"step": step}
+
+
 def _read_bounds(bounds: Any, n: int) -> tuple[Any, Any]:
     """From a `Bounds` object, or from pairs in which None means no bound."""
     if bounds is None:
@@ -132,6 +158,7 @@ def _read_bounds(bounds: Any, n: int) -> tuple[Any, Any]:
     if hasattr(bounds, "lb"):
         sides = bounds.lb, bounds.ub
     else:
+        bounds = bounds if isinstance(bounds, np.ndarray | list) else list(bounds)
         if any(np.shape(pair) != (2,) for pair in bounds):
             raise ValueError("`bounds` must be a `Bounds` object or a list of (min, max) pairs.")
         sides = (
@@ -140,7 +167,11 @@ def _read_bounds(bounds: Any, n: int) -> tuple[Any, Any]:
         )
     if any(np.size(side) not in (1, n) for side in sides):
         raise ValueError(f"`bounds` must have one entry for each of the {n} parameters.")
-    lower, upper = (np.broadcast_to(np.asarray(side, float).ravel(), n) for side in sides)
+    rows = (
+        read_array(side, "bounds", none)
+        for side, none in zip(sides, (-np.inf, np.inf), strict=True)
+    )
+    lower, upper = (np.broadcast_to(np.asarray(row, float).ravel(), n) for row in rows)
     return lower, upper
 
 
