@@ -2,6 +2,7 @@ site_name: grnm_jax
 theme: readthedocs
 nav:
   - Getting started: index.md
+  - Inputs: inputs.md
   - Batching and hardware: batching.md
   - How to choose: choosing.md
   - Guarantees and limits: guarantees.md

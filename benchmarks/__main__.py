@@ -10,6 +10,7 @@ SCRIPTS = {
     "speed": False,
     "schedules": False,
     "scaling": False,
+    "memory": False,
     "scipy_overhead": False,
     "reliability": True,
     "rough": False,

@@ -36,13 +36,13 @@ def minimize(
 ) -> Solution:
     """Minimise a function without its gradient.
 
-    Works under `jit`, `vmap`, `scan`, `shard_map` and `grad`. As with `jax.jit`, `fun` is traced
-    once and remembered, so pass data that changes through `args`, not through a global.
+    Works under `jit`, `vmap`, `scan`, `shard_map` and `grad`. The first call compiles. A later
+    one does not, if all that has changed is the numbers in arrays, or floats in `args`.
 
     Args:
         fun: `fun(x, *args)` returns one real number. NaN and +inf are worse than any other.
         x0: The start: an array, a list of numbers, a scalar or a PyTree, with at most 1,000
-            parameters. In an Equinox module, the parameters are the float arrays.
+            parameters. In an Equinox or Flax NNX module, the parameters are the float arrays.
         args: Further arguments of `fun` and `constraints`. Arrays and floats are traced.
         method: The method and its settings.
         lower: Lower bounds, broadcast against `x0`. May be infinite, or None in a PyTree.

@@ -34,7 +34,7 @@ def sweep(
 
     Args:
         fun: As in `minimize`.
-        x0: The starts, or one start with `x0_axis=None`.
+        x0: The starts, along an axis or in a list; or one start, with `x0_axis=None`.
         args: Further arguments of `fun`.
         x0_axis: The batch axis of `x0`, or None.
         args_axes: The batch axis of each of `args`, or None for one that is shared, as in

@@ -49,12 +49,10 @@ def scipy_method(
 ) -> "OptimizeResult":
     """Pass this as `method` to `scipy.optimize.minimize`. The objective may be any Python.
 
-    It works in float64 whatever JAX's setting is. The arguments and options are those of
-    SciPy's Nelder-Mead, with these differences:
+    It works in float64 whatever JAX's setting is. The arguments, options and results are those of
+    SciPy's Nelder-Mead, and the manual lists the differences. The chief ones:
 
     - Without `tol`, `xatol` or `fatol`, the rule and the budget are those of `minimize`.
-    - `adaptive` is on by default. Off, it gives the standard coefficients.
-    - An `initial_simplex` that is flat, once inside the bounds, gives only the start and the steps.
     - The option `solver` takes another method, such as `GRNM(model_steps=True)`.
     - `status` is 0 on success, 1 at `maxfev`, 2 at `maxiter`, 99 if the callback raised
       `StopIteration`, and 3 for any other failure, such as noise. `message` says which.
