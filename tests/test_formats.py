@@ -67,7 +67,13 @@ def test_every_methods_states_go_on_where_they_stopped(name, searches):
         searches(*SEARCHES[version])  # Later searches may take other steps.
         state = load(version, name, lambda: grnm.init(stored.START, method=stored.METHODS[name]))
         state, points = stored.drive(state.extend(10_000), stored.NEXT_POINTS)
-        np.testing.assert_allclose(points, expected(version, name)["next"], rtol=1e-9)
+        wanted = expected(version, name)["next"]
+        allowed = 1e-9 * np.abs(wanted)
+        if getattr(stored.METHODS[name], "model_steps", False):
+            # The fit magnifies rounding, which differs between processors, to 2e-4 of a run's
+            # moves. A lost radius, Hessian or archive changes them by 0.4 or more.
+            allowed[1:] += 2e-3 * np.ptp(wanted, axis=0).max(axis=-1, keepdims=True)
+        assert np.all(np.abs(points - wanted) <= allowed)
         runs = grnm.solution(stored.drive(state)[0])
         assert np.all(runs.success)
         np.testing.assert_allclose(runs.x, np.broadcast_to([1, 2], runs.x.shape), atol=1e-6)
