@@ -17,6 +17,8 @@ import pytest
 import grnm_jax as grnm
 from grnm_jax import Status
 
+from . import helpers
+
 QUICK = dict(method=grnm.NelderMead())
 TARGET = None
 
@@ -41,6 +43,12 @@ def calls_a_reader(x):
     return reads_a_global(x)
 
 
+def imports_its_settings(x):
+    from tests.helpers import TARGET
+
+    return jnp.sum((x - TARGET) ** 2)
+
+
 def changing_problems(monkeypatch):
     """Each is an objective, its arguments, and a function that moves its minimum."""
     model, locked, large, values = Model(), Model(), Model(), np.ones(1)
@@ -62,6 +70,7 @@ def changing_problems(monkeypatch):
         "in place in args": (lambda x, a: jnp.sum((x - a) ** 2), (values,), values.fill),
         "global": (calls_a_reader, (), attribute(sys.modules[__name__], "TARGET")),
         "module": (lambda x: jnp.sum((x - settings.target) ** 2), (), attribute(settings)),
+        "import": (imports_its_settings, (), attribute(helpers, "TARGET")),
         "hidden state": (locked.loss, (), attribute(locked)),
         "large state": (large.loss, (), attribute(large)),
     }

@@ -137,6 +137,7 @@ def _read_by(function: types.FunctionType) -> list[Any]:
     if not _is_installed(function.__globals__.get("__name__")):
         names = _names(function.__code__)
         parts += [function.__globals__[name] for name in names if name in function.__globals__]
+        parts += [sys.modules[name] for name in names if name in sys.modules]  # Local imports.
         modules = [part for part in parts if isinstance(part, types.ModuleType)]
         for module in modules:  # Such as `settings.RATE`. This loop takes in nested modules too.
             if not _is_installed(module.__name__):
