@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 
 import grnm_jax as grnm
-from grnm_jax._schedules import dispatch, lockstep
+from grnm_jax._schedules import dispatch, lockstep, platforms
 from grnm_jax.problems import rosenbrock
 
 from .helpers import Recorder, assert_same_runs, trial_points, uniform_starts
@@ -183,6 +183,31 @@ def test_lowers_for_accelerators_as_lockstep(platform):
     assert f"tensor<{lockstep.ACCELERATOR.slots}x3x2xf32>" in module
     assert "xla_cpu_small_call" not in module
     assert "custom_call" not in module
+
+
+def test_an_accelerators_code_is_traced_only_for_an_accelerator():
+    traced = []
+
+    def elsewhere(x):
+        traced.append(jnp.asarray(1.0).dtype)
+        return {"y": jnp.sin(x)}
+
+    program = jax.jit(lambda x: platforms.by_platform(x, lambda x: {"y": 2 * x}, elsewhere))
+    x = np.float32(3)
+    with jax.enable_x64(False):
+        assert program(x) == {"y": 6}
+        trace = program.trace(x)
+    assert not traced
+    assert "sine" in trace.lower(lowering_platforms=("cuda",)).as_text()
+    assert traced == [np.float32]
+
+
+@pytest.mark.slow
+def test_a_deferred_schedule_gives_the_same_runs(monkeypatch):
+    starts = uniform_starts(5, 2)
+    expected = batched(rosenbrock, schedule="lockstep")(starts)
+    monkeypatch.setattr(lax, "platform_dependent", lambda batch, cpu, default: default(batch))
+    assert_same_runs(batched(lambda x: rosenbrock(x))(starts), expected)
 
 
 @pytest.mark.parametrize("schedule", ["auto", pytest.param("lockstep", marks=pytest.mark.slow)])

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax import lax
 from jax.custom_batching import custom_vmap
 
 from .._trees import vary, varying_axes
@@ -14,6 +13,7 @@ from .choice import Schedule, narrow
 from .fusion import call_fused
 from .lockstep import ACCELERATOR, CPU, run_lockstep
 from .machine import Run
+from .platforms import by_platform
 from .serial import serial_schedule
 
 
@@ -56,8 +56,5 @@ def _run(batch: Batch, schedule: Schedule, run_serial: Callable[[Batch], Run]) -
             return run_serial(batch)
         return run_lockstep(batch, ACCELERATOR)
 
-    if batch.size == 0:
-        runs = batch.no_runs()
-    else:
-        runs = lax.platform_dependent(batch, cpu=on_cpu, default=elsewhere)
+    runs = batch.no_runs() if batch.size == 0 else by_platform(batch, on_cpu, elsewhere)
     return jax.tree.map(lambda leaf: leaf.reshape(batch.shape + leaf.shape[1:]), runs)
