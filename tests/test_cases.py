@@ -166,6 +166,7 @@ def test_a_small_first_simplex_is_not_taken_for_convergence():
     np.testing.assert_allclose(sol.x, 1, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_units_do_not_matter():
     units, start = np.array([2.0**20, 2.0**-30]), np.array([-1.2, 1])
     plain, _ = trial_points(valley, start)

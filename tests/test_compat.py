@@ -52,6 +52,7 @@ def test_scipy_bounds(bounds):
         assert minimize(x0=[3, 3], bounds=bounds).success
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The iterations are spent")
 def test_scipy_options(capsys):
     spent = minimize(options=dict(maxfev=10))

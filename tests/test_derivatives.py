@@ -29,6 +29,7 @@ def test_closed_forms_for_args_and_closed_over_values(dtype):
             np.testing.assert_allclose(a, b, atol=1e-6 if dtype is np.float64 else 5e-3)
 
 
+@pytest.mark.slow
 def test_finite_differences_on_a_curve_fit_in_a_pytree():
     t = jnp.linspace(0, 3, 12)
 

@@ -47,6 +47,7 @@ def test_an_equinox_model_keeps_its_other_leaves():
     assert loss(grnm.ask(grnm.init(model))) == loss(model)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [grnm.GRNM(), grnm.GRNM.paper()], ids=["default", "paper"])
 def test_float32_is_kept_under_strict_promotion(method):
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):

@@ -25,6 +25,7 @@ METHODS = {
     "SufficientDescent": grnm.SufficientDescent(),
     "BoxComplex": grnm.BoxComplex(),
 }
+NAMES = [pytest.param(name, marks=[pytest.mark.slow] * (name == "model")) for name in METHODS]
 RECORDER = Recorder(None)
 
 
@@ -68,7 +69,7 @@ MARGINS = triples(st.sampled_from([0.0, 1e-9, 0.3, 5.0, np.inf]))
 COORDINATES = st.floats(-10, 10).map(lambda x: round(x, 12))
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", NAMES)
 @given(
     x0=triples(COORDINATES),
     below=MARGINS,
@@ -81,7 +82,7 @@ def test_budget_bounds_and_best_point(name, x0, below, above, budget, seed, rate
     solve_and_check(name, hostile(seed, rate), x0, x0 - below, x0 + above, budget)
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", NAMES)
 def test_hostile_objectives_end_by_themselves(name):
     for seed in range(4):
         free = np.full(3, np.inf)
@@ -90,7 +91,7 @@ def test_hostile_objectives_end_by_themselves(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", NAMES)
 def test_every_method_batches_in_float32(name):
     schedule = "lockstep" if list(METHODS).index(name) % 2 == 0 else "serial"
     centres = np.random.default_rng(0).uniform(0.5, 2, (6, 2)).astype(np.float32)

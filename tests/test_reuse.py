@@ -149,6 +149,7 @@ def test_a_changed_derivative_rule_counts():
     np.testing.assert_allclose([slope(2), slope(3)], [2, 3], rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("driver", ["minimize", pytest.param("sweep", marks=pytest.mark.slow)])
 def test_a_function_takes_its_program_and_data_with_it(driver):
     programs, remains = [], []

@@ -137,6 +137,7 @@ def test_clouds_stay_inside_the_bounds_and_repeat_themselves(dtype):
     np.testing.assert_array_equal(again, points)
 
 
+@pytest.mark.slow
 def test_a_run_saved_within_a_cloud_continues_as_if_unbroken(tmp_path):
     points, whole = trial_points(ridge, [-3, -1])
     _, part = trial_points(ridge, [-3, -1], max_evals=len(points) // 2)
@@ -149,6 +150,7 @@ def test_a_run_saved_within_a_cloud_continues_as_if_unbroken(tmp_path):
     assert_same_runs(grnm.solution(state), whole)
 
 
+@pytest.mark.slow
 def test_parameters_without_effect_and_lines_of_minima_still_converge():
     for fun, least in [
         (lambda x: 1 + abs(x[0] - 1), 1),

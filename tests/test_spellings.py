@@ -101,6 +101,7 @@ def test_a_sweep(starts, as_starts, as_data):
     np.testing.assert_allclose(expected.x, np.minimum(-starts, starts + 1), atol=1e-6)
 
 
+@pytest.mark.slow
 @given(pairs, spelling(VECTORS), spelling(SETTINGS))
 def test_multistart_and_the_adapters(start, as_start, as_setting):
     def results(x0, upper):
@@ -135,6 +136,7 @@ def test_settings_are_matched_by_label(as_start, as_bounds, dtype):
         grnm.init(start, upper=LABELLED[as_bounds](dict(a=99.0, b=99.0, d=99.0)))
 
 
+@pytest.mark.slow
 def test_labels_in_sweeps_boxes_and_simplices(dtype):
     starts = pd.DataFrame({"b": [0.0, 1.0], "a": [0.0, 1.0]}, index=["p", "q"])
     upper = pd.Series({"a": 2.0, "b": 3.0})

@@ -23,6 +23,7 @@ def sweep(folder, fun=rosenbrock, starts=STARTS, **options):
     return grnm.sweep(fun, starts, checkpoint=folder, **({"chunk_size": 2} | options))
 
 
+@pytest.mark.slow
 def test_only_missing_and_damaged_chunks_are_recomputed(tmp_path):
     starts = uniform_starts(10, 2)
     whole = sweep(tmp_path, starts=starts)

@@ -147,6 +147,7 @@ def test_a_callback_stops_each_run_of_a_batch(schedule):
     assert runs.status.tolist() == [Status.CALLBACK] * 3
 
 
+@pytest.mark.slow
 def test_the_iteration_table_and_the_summary(capsys):
     sol = grnm.minimize(rosenbrock, START, max_evals=5, callback=grnm.print_iteration)
     jax.effects_barrier()
