@@ -7,6 +7,8 @@ globals of installed packages. If the snapshot is unchanged, so is the function'
 import enum
 import functools
 import hashlib
+import itertools
+import logging
 import os
 import site
 import sys
@@ -32,6 +34,7 @@ _INSTALLED = (
     site.getusersitepackages(),
     f"{Path(__file__).parents[1]}{os.sep}",
 )
+_JITTED = type(jax.jit(abs))
 
 
 class Same:
@@ -70,7 +73,7 @@ def snapshot(value: Any) -> tuple[Hashable, ...] | None:
                 token, parts = _look_into(item)
                 tokens.append((token, len(parts)))
                 waiting += parts
-    except _Unknown:
+    except Exception:  # Such as from a user's own `__getattr__`.
         return None
     return tuple(tokens)
 
@@ -99,9 +102,12 @@ def _look_into(item: Any) -> tuple[Hashable, list[Any]]:
     if isinstance(item, types.FunctionType):
         return Same(item.__code__), _read_by(item)
     if isinstance(item, types.ModuleType):
-        return item.__name__, []
+        return item.__name__, [] if _is_installed(item.__name__) else _attributes(item)
     if isinstance(item, type):
-        return Same(item), [] if _is_installed(item.__module__) else _attributes(item)
+        return Same(item), [] if _is_installed(item.__module__) else [
+            *_attributes(item),
+            *item.__bases__,
+        ]
     if isinstance(item, jax.tree_util.PyTreeDef):
         return kind, [item.node_data(), *item.children()]
     if isinstance(item, types.MethodType):
@@ -110,19 +116,16 @@ def _look_into(item: Any) -> tuple[Hashable, list[Any]]:
         return kind, [item.__func__]
     if isinstance(item, property | functools.cached_property):
         return kind, [item.fget if isinstance(item, property) else item.func]
-    if isinstance(item, jax.stages.Wrapped):  # JAX itself keeps the first trace of these.
+    if kind is _JITTED:  # JAX itself keeps the first trace of these.
         return kind, [getattr(item, "__wrapped__", None)]
-    if isinstance(item, np.ufunc | jax.numpy.ufunc | types.MemberDescriptorType):
+    if isinstance(item, np.ufunc | jax.numpy.ufunc | types.MemberDescriptorType | logging.Logger):
         return Same(item), []
     return _reduced(item)
 
 
 def _reduced(item: Any) -> tuple[Hashable, list[Any]]:
     """By the protocol that `copy` uses, which refuses an object with hidden state."""
-    try:
-        parts = item.__reduce_ex__(4)
-    except Exception:
-        raise _Unknown from None
+    parts = item.__reduce_ex__(4)
     if isinstance(parts, str):
         return Same(item), []
     held = [list(part) if isinstance(part, Iterator) else part for part in parts]
@@ -130,23 +133,20 @@ def _reduced(item: Any) -> tuple[Hashable, list[Any]]:
 
 
 def _read_by(function: types.FunctionType) -> list[Any]:
-    try:
-        parts = [cell.cell_contents for cell in function.__closure__ or ()]
-    except ValueError:  # A variable that has no value yet.
-        raise _Unknown from None
-    if not _is_installed(function.__globals__.get("__name__")):
+    parts = [cell.cell_contents for cell in function.__closure__ or ()]
+    scope = function.__globals__
+    if not _is_installed(scope.get("__name__")):
         names = _names(function.__code__)
-        parts += [function.__globals__[name] for name in names if name in function.__globals__]
-        parts += [sys.modules[name] for name in names if name in sys.modules]  # Local imports.
-        modules = [part for part in parts if isinstance(part, types.ModuleType)]
-        for module in modules:  # Such as `settings.RATE`. This loop takes in nested modules too.
-            if not _is_installed(module.__name__):
-                found = [vars(module)[name] for name in names if name in vars(module)]
-                modules += [
-                    m for m in found if isinstance(m, types.ModuleType) and m not in modules
-                ]
-                parts += found
+        parts += [scope[name] for name in names if name in scope]
+        parts += _imported(names, scope.get("__package__") or "")
     return [*parts, function.__defaults__, function.__kwdefaults__, function.__dict__]
+
+
+def _imported(names: list[str], package: str) -> list[types.ModuleType]:
+    """The modules that an `import` inside a function with these names could mean."""
+    parents = ["", *itertools.accumulate(f"{part}." for part in package.split(".") if part)]
+    paths = [f"{parent}{name}".rstrip(".") for parent in parents for name in names]
+    return [sys.modules[path] for path in paths if path in sys.modules]
 
 
 def _names(code: types.CodeType) -> list[str]:
@@ -154,12 +154,10 @@ def _names(code: types.CodeType) -> list[str]:
     return [*code.co_names, *(name for const in inner for name in _names(const))]
 
 
-def _attributes(kind: type) -> list[Any]:
-    """Methods and class variables, without what Python and its libraries put there."""
-    own = [
+def _attributes(holder: type | types.ModuleType) -> list[Any]:
+    """Functions and variables, without what Python and its libraries put there."""
+    return [
         value
-        for name, value in vars(kind).items()
-        if name not in ("__init__", "__repr__")
-        and (callable(value) or not name.startswith(("__", "_abc_")))
+        for name, value in vars(holder).items()
+        if name != "__repr__" and (callable(value) or not name.startswith(("__", "_abc_")))
     ]
-    return [*own, *kind.__bases__]
