@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import os
 import types
 from collections.abc import Hashable
 from typing import Any
@@ -35,13 +36,30 @@ def computation(jaxpr: Jaxpr, with_derivatives: bool) -> Hashable:
     steps = [atoms(jaxpr.constvars), atoms(jaxpr.invars)]
     for equation in jaxpr.eqns:
         params = equation.params
-        if equation.primitive.name in _WITH_DERIVATIVE_RULES and not with_derivatives:
+        if equation.primitive.name in _WITH_DERIVATIVE_RULES and (
+            not with_derivatives or _is_jaxs_own(params)
+        ):
             params = {"call_jaxpr": params["call_jaxpr"]}
         settings = _setting(params, with_derivatives)
         steps.append(
             (equation.primitive, settings, atoms(equation.invars), atoms(equation.outvars))
         )
     return (*steps, atoms(jaxpr.outvars))
+
+
+def closed_computation(closed: Any) -> Hashable:
+    """As `computation`, with the contents of the closed-over arrays and without derivatives."""
+    return _setting(closed, with_derivatives=False)
+
+
+def _is_jaxs_own(params: dict[str, Any]) -> bool:
+    """Whether a function and its rule are both part of JAX, as `relu` is, and so never change."""
+    function = getattr(params["call_jaxpr"], "jaxpr", params["call_jaxpr"])
+    sources = [
+        getattr(part, "debug_info", None) for part in (function, params.get("jvp_jaxpr_fun"))
+    ]
+    files = [getattr(source, "func_filename", None) or "" for source in sources]
+    return all(file.startswith(jax.__path__[0] + os.sep) for file in files)
 
 
 def _setting(value: Any, with_derivatives: bool) -> Hashable:
