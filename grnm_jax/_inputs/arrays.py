@@ -39,7 +39,8 @@ def read_array(value: Any, name: str, missing: float = np.nan) -> Any:
     if array.dtype.kind in "mM" or not (array.dtype == bool or _is_kind(array, np.number)):
         raise _no_numbers(name, f"dtype {array.dtype}")
     widest = {np.longdouble: np.float64, np.clongdouble: np.complex128}.get(array.dtype.type)
-    return array.astype(widest or array.dtype.newbyteorder("="), copy=False)
+    # A new view, since JAX may hold a float32 copy of this array from before a change in place.
+    return array.astype(widest or array.dtype.newbyteorder("="), copy=False).view()
 
 
 def read_tree(tree: PyTree, name: str, missing: float = np.nan) -> PyTree:
@@ -61,6 +62,15 @@ def read_data(tree: PyTree, name: str, floats: bool = True) -> PyTree:
         return _within_range(read_array(leaf, own_name), own_name)
 
     return jax.tree.map_with_path(read, tree)
+
+
+def read_own_arrays(function: Any, name: str) -> Any:
+    """A function that is a PyTree, such as an Equinox module, with its NumPy arrays as data."""
+
+    def read(leaf: Any) -> Any:
+        return read_data(leaf, name) if isinstance(leaf, np.ndarray) else leaf
+
+    return jax.tree.map(read, function)
 
 
 def lists_to_arrays(tree: PyTree) -> PyTree:

@@ -15,7 +15,15 @@ from .._checks import is_traced, namespace
 from .._traced import Traced, as_key, trace
 from .._trees import vary, varying_axes
 from .._types import Scalar, Seed, Vector
-from .arrays import is_array_like, is_key, is_number, lists_to_arrays, read_array, read_data
+from .arrays import (
+    is_array_like,
+    is_key,
+    is_number,
+    lists_to_arrays,
+    read_array,
+    read_data,
+    read_own_arrays,
+)
 from .labels import axes_of
 from .layout import Layout
 from .staging import Staged, stage
@@ -96,7 +104,9 @@ def call(function: Callable[..., Any], x: PyTree, args: tuple[Any, ...], **key: 
         with_arrays = lists_to_arrays(args)
         if [*map(type, jax.tree.leaves(with_arrays))] == [*map(type, jax.tree.leaves(args))]:
             raise
-        return function(x, *jax.tree.map(_in_jax, with_arrays), **key)
+        return function(
+            x, *jax.tree.map(_in_jax, read_data(with_arrays, "args", floats=False)), **key
+        )
 
 
 def stage_objective(
@@ -147,6 +157,7 @@ def _stage(
     name: str, caller: Any, function: Any, inputs: tuple[Any, ...], options: PyTree
 ) -> Staged:
     seed, layout, *rest = inputs
+    function = read_own_arrays(function, name)
     # Under `shard_map`, anything that differs by device makes the trial points differ too.
     axes = varying_axes((function, inputs, options))
     while True:
@@ -157,11 +168,36 @@ def _stage(
             raise TypeError(
                 f"JAX cannot trace `{name}` ({type(error).__name__}). Write it with `jax.numpy` and"
                 " `jnp.where`. A plain Python objective works through ask/tell (`init`, `ask`,"
-                " `tell`, `solution`) or `compat.scipy_method`."
+                " `tell`, `solution`) or `compat.scipy_method`." + _about_objects(rest[0])
             ) from error
         if varying_axes(staged) <= axes:
+            _require_unwrapped(staged, rest[0])
             return staged
         axes |= varying_axes(staged)
+
+
+def _arrays_in_objects(args: tuple[Any, ...]) -> Iterator[tuple[str, Any]]:
+    """The arrays that plain objects hold, which the reader leaves alone, by name."""
+    for path, leaf in jax.tree.leaves_with_path(args):
+        fields = {} if is_array_like(leaf) else getattr(leaf, "__dict__", {})
+        for field, value in fields.items():
+            if is_array_like(value):
+                yield f"args{jax.tree_util.keystr(path)}.{field}", value
+
+
+def _about_objects(args: tuple[Any, ...]) -> str:
+    for name, _ in _arrays_in_objects(args):
+        return f" If `{name}` is the cause, pass it in a dict: in a plain object it is not traced."
+    return ""
+
+
+def _require_unwrapped(staged: Staged, args: tuple[Any, ...]) -> None:
+    """Refuse an object's integers that are too large, if they have reached JAX."""
+    for name, array in _arrays_in_objects(args):
+        if isinstance(array, np.ndarray) and array.dtype.kind in "iu":
+            narrowed = array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
+            if any(isinstance(a, np.ndarray) and np.array_equal(a, narrowed) for a in staged.data):
+                read_data(array, name)
 
 
 def _in_jax(leaf: Any) -> Any:
