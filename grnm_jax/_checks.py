@@ -1,6 +1,10 @@
 """Conditions on input. Known values raise at once; traced ones fail their own run later."""
 
 import dataclasses
+import inspect
+import itertools
+import traceback
+import warnings
 from collections.abc import Iterable, Iterator
 from types import ModuleType
 from typing import Any, TypeAlias
@@ -35,6 +39,16 @@ def enforce(requirements: Iterable[Requirement]) -> Flag | np.bool_:
         elif not np.asarray(condition).all():
             raise ValueError(message)
     return valid
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line."""
+    modules = (
+        frame.f_globals.get("__name__", "")
+        for frame, _ in traceback.walk_stack(inspect.currentframe())
+    )
+    depth = len([*itertools.takewhile(lambda name: name.startswith("grnm_jax."), modules)])
+    warnings.warn(message, stacklevel=depth + 1)
 
 
 class Settings(eqx.Module):

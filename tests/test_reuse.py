@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import gc
+import logging
 import sys
 import threading
 import types
@@ -44,16 +45,26 @@ def calls_a_reader(x):
 
 
 def imports_its_settings(x):
-    from tests.helpers import TARGET
+    from .helpers import TARGET
 
     return jnp.sum((x - TARGET) ** 2)
+
+
+class Residual:
+    def __init__(self, x):
+        self.value = x - TARGET
+
+
+class Config(dict):
+    __getattr__ = dict.__getitem__
 
 
 def changing_problems(monkeypatch):
     """Each is an objective, its arguments, and a function that moves its minimum."""
     model, locked, large, values = Model(), Model(), Model(), np.ones(1)
     locked.lock, large.unused = threading.Lock(), np.zeros(10**6)
-    settings = types.ModuleType("settings")
+    settings, config, like_jit = types.ModuleType("settings"), Config(), Model()
+    like_jit.lower, like_jit.trace = -5, []
 
     def attribute(holder, name="target"):
         return lambda value: monkeypatch.setattr(holder, name, np.full(1, value), raising=False)
@@ -71,6 +82,22 @@ def changing_problems(monkeypatch):
         "global": (calls_a_reader, (), attribute(sys.modules[__name__], "TARGET")),
         "module": (lambda x: jnp.sum((x - settings.target) ** 2), (), attribute(settings)),
         "import": (imports_its_settings, (), attribute(helpers, "TARGET")),
+        "module in args": (
+            lambda x, m: jnp.sum((x - m.target) ** 2),
+            (settings,),
+            attribute(settings),
+        ),
+        "constructor": (
+            lambda x: jnp.sum(Residual(x).value ** 2),
+            (),
+            attribute(sys.modules[__name__], "TARGET"),
+        ),
+        "own getattr": (
+            lambda x: jnp.sum((x - config.y) ** 2),
+            (),
+            lambda y: config.update(y=np.full(1, y)),
+        ),
+        "attributes of a jit": (like_jit, (), attribute(like_jit)),
         "hidden state": (locked.loss, (), attribute(locked)),
         "large state": (large.loss, (), attribute(large)),
     }
@@ -117,6 +144,35 @@ def test_new_arrays_anywhere_compile_nothing(driver, compilations):
     compilations.clear()
     np.testing.assert_allclose([sol.x.item() for sol in rounds(3)], 3, atol=1e-6)
     assert compilations == []
+
+
+def test_an_array_that_jax_has_copied_is_read_again(dtype):
+    y = np.ones(1)
+    holds_a_copy = jax.jit(lambda v: v * y)
+    holds_a_copy(1.0)
+    y[:] = 2
+    sol = grnm.minimize(lambda x, a: jnp.sum((x - a) ** 2), np.ones(1), (y,), **QUICK)
+    np.testing.assert_allclose(sol.x, 2, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_state_that_cannot_be_inspected_compiles_only_when_it_changes(compilations):
+    model, log = Model(), logging.getLogger(__name__)
+    model.lock, model.count = threading.Lock(), 3
+
+    def fun(x):
+        log.debug("Tracing")
+        return jnp.logaddexp(model.loss(x), 0)
+
+    def iterations():
+        rule = grnm.stop.Custom(lambda progress: progress.nit >= model.count)
+        return jax.vmap(lambda x: grnm.minimize(fun, x, stop=rule, **QUICK).nit)(np.zeros((1, 1)))
+
+    assert iterations() == 3
+    compilations.clear()
+    assert (iterations().item(), compilations) == (3, [])
+    model.count = 5
+    assert iterations() == 5
 
 
 def test_a_simulator_that_counts_its_calls_compiles_once(compilations):

@@ -188,6 +188,50 @@ def test_a_list_stays_a_pytree_if_only_that_fits():
     np.testing.assert_allclose(runs.x, [[0, 0], [1, 1], [2, 2]], atol=1e-6)
 
 
+def test_a_sequence_that_the_objective_unpacks_stays_a_pytree_with_a_warning():
+    t = np.ones((3, 4))
+    y = np.arange(3.0)[:, None] * t
+    options = dict(x0_axis=None, args_axes=0, **QUICK)
+    with pytest.warns(match="read as a PyTree") as caught:
+        runs = grnm.sweep(lambda x, d: distance(x * d[0], d[1]), 0.5, ([t, y],), **options)
+    assert caught[0].filename == __file__
+    np.testing.assert_allclose(runs.x, [0, 1, 2], atol=1e-6)
+    with pytest.warns(match="read as a PyTree"):
+        runs = grnm.sweep(lambda x, a, w: distance(x, a * sum(w)), 0.5, (y, (1, 2, 3)), **options)
+    np.testing.assert_allclose(runs.x, [0, 6, 12], atol=1e-6)
+    runs = grnm.sweep(distance, 0.5, (list(y),), **options)
+    np.testing.assert_allclose(runs.x, [0, 1, 2], atol=1e-6)
+
+
+@pytest.mark.parametrize("driver", ["minimize", "init", "sweep", "multistart"])
+def test_a_plain_row_follows_sorted_keys_with_a_warning(driver):
+    def fun(p):
+        return distance(p["b"], 9) + distance(p["a"], 9)
+
+    start, options = dict(b=np.zeros(2), a=0.0), dict(upper=[1, 2, 3], **QUICK)
+    calls = {
+        "minimize": lambda: grnm.minimize(fun, start, **options),
+        "init": lambda: grnm.resume(fun, grnm.init(start, **options)),
+        "sweep": lambda: grnm.sweep(fun, [start], **options),
+        "multistart": lambda: grnm.multistart(fun, start, starts=4, **options).best,
+    }
+    with pytest.warns(match="`upper` has no labels"):
+        sol = calls[driver]()
+    assert sol.x["a"].item() == pytest.approx(1)
+
+
+def test_labels_never_change_places_with_runs():
+    starts = pd.DataFrame({"size": [0.0, 0], "rate": [0.0, 0]})
+    bounds = {"rate": [1, 2], "size": [5, 6]}
+    for x0, axis in [(starts, 0), (starts.T, 1), (starts.iloc[0], None)]:
+        for upper, upper_axis in [(bounds, 0), (pd.DataFrame(bounds).T, 1)]:
+            options = dict(x0_axis=axis, upper=upper, option_axes={"upper": upper_axis}, **QUICK)
+            assert grnm.sweep(distance, x0, (9.0,), **options).x.tolist() == [[5, 1], [6, 2]]
+    for x0 in (starts.T, xr.DataArray(starts.T)):
+        runs = grnm.sweep(distance, x0, (9.0,), x0_axis=1, upper={"rate": 1, "size": 5}, **QUICK)
+        assert runs.x.tolist() == [[5, 1], [5, 1]]
+
+
 @dataclasses.dataclass
 class Data:
     y: np.ndarray
@@ -234,6 +278,15 @@ def test_large_integers_never_wrap_round(dtype):
             solve()
         with pytest.raises(ValueError, match=r"`args\[0\]` holds integers beyond"):
             grnm.sweep(distance, np.ones(2), ([1, 3_000_000_000],), args_axes=0)
+        with pytest.raises(ValueError, match=r"`args\[0\]` holds integers beyond"):
+            grnm.minimize(distance, 1.0, ([1, 3_000_000_000],))
+        data = Data(np.array([3_000_000_000]))
+        with pytest.raises(ValueError, match=r"`args\[0\].y` holds integers beyond"):
+            grnm.minimize(lambda x, d: distance(x, d.y), 1.0, (data,))
+        sol = grnm.minimize(lambda x, d: distance(x, d.y / 1e9), 1.0, (data,), **QUICK)
+        assert sol.x == pytest.approx(3, abs=1e-3)
+        with pytest.raises(ValueError, match="`fun` holds integers beyond"):
+            grnm.minimize(jax.tree_util.Partial(distance, np.array([3_000_000_000])), 1.0)
 
 
 MASKED = np.ma.masked_array([1.0, 2.0], [False, True])
@@ -262,7 +315,11 @@ REFUSED = {
         dict(lower=pd.Series(dict(a=0, b=0)), upper=pd.Series(dict(b=5, a=6))),
         "another order",
     ),
-    "an unsorted dict": (dict(x0=dict(size=1.0, rate=1.0), upper=[9, 2]), "`upper` has no labels"),
+    "an unsorted dict": (dict(x0=dict(size=1.0, rate=1.0), upper=(9, 2)), "`upper` has no labels"),
+    "a Series in a dataclass": (
+        dict(fun=lambda x, d: jnp.sum((d.y - x) ** 2), args=(Data(TABLE["y"]),)),
+        r"`args\[0\].y` is the cause.*dict",
+    ),
 }
 
 

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
+from .._inputs.labels import check_plain_rows
 from .._inputs.options import by_label
 from .._sweep.minima import Search, find_minima
 from .._sweep.starts import fuller_corner, read_box, sobol_starts
@@ -45,8 +46,10 @@ def multistart(
     if not radius >= 0:
         raise ValueError(f"`radius` must be zero or more, got {radius!r}.")
     corner = fuller_corner(lower, upper)
-    options = by_label(corner, args, {"lower": lower, "upper": upper, **options})
+    given = {"lower": lower, "upper": upper, **options}
+    options = by_label(corner, args, given)
     layout, low, high = read_box(corner, options.pop("lower"), options.pop("upper"))
+    check_plain_rows(corner, given, layout.size)
     x0 = sobol_starts(layout, low, high, starts, seed)
     options.setdefault("step", 0.05 * (high - low))
     axes = jax.tree.map(lambda leaf: 0 if eqx.is_inexact_array(leaf) else None, x0)

@@ -10,7 +10,7 @@ from .._files.archive import PathLike
 from .._inputs.functions import explaining_tables
 from .._solve.solution import Solution
 from .._sweep.pool import solve_all
-from .._sweep.work import read_work
+from .._sweep.reading import read_work
 
 
 def sweep(

@@ -12,7 +12,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .arrays import is_array_like, is_number, read_array
+from .._checks import is_traced, namespace, warn
+from .arrays import is_array_like, is_list_of_numbers, read_array
 
 # For each axis of an array, its labels.
 Axes: TypeAlias = list[list[Any]]
@@ -44,7 +45,7 @@ def in_order_of(start: PyTree, setting: PyTree, name: str, missing: float = np.n
     if wanted is not None:
         own = axes_of(setting)
         if own is None and entries is not None:
-            own, setting = [list(entries)], list(entries.values())
+            setting, own = _as_table(entries, name, missing)
         return setting if own is None else _arranged(setting, own, wanted, name, missing)
 
     parts = _entries(start)
@@ -57,7 +58,7 @@ def in_order_of(start: PyTree, setting: PyTree, name: str, missing: float = np.n
     if entries is None and _is_named_tuple(start) and type(setting) is tuple:
         entries = dict(zip(parts, setting, strict=True)) if len(setting) == len(parts) else None
     if entries is None:
-        return _by_position(start, setting, name)
+        return setting
     _require_same(list(entries), list(parts), name)
     return _like(start, {k: in_order_of(parts[k], entries[k], name, missing) for k in parts})
 
@@ -86,6 +87,35 @@ def require_one_order(given: dict[str, PyTree]) -> None:
                         " by position. Put them in one order, or pass `.to_numpy()` to mean that."
                     )
             seen += [(name, labels) for labels in axes if all(labels != o for _, o in seen)]
+
+
+def check_plain_rows(start: PyTree, options: dict[str, Any], size: int) -> None:
+    """JAX sorts a dict's keys, so a plain row of a number per parameter could mean two things."""
+    if not _has_unsorted_keys(start):
+        return
+    for name in ("lower", "upper", "step"):
+        given: Any = options.get(name)
+        is_sequence = isinstance(given, list | tuple | range) and is_list_of_numbers(list(given))
+        if not (is_sequence or is_array_like(given)) or has_labels(given):
+            continue
+        row = read_array(given, name)
+        if row.shape != (size,) or (not is_traced(row) and np.all(row == row[0])):
+            continue
+        problem = f"`{name}` has no labels, and the keys of `x0` are not in sorted order."
+        if isinstance(given, tuple):
+            raise ValueError(f"{problem} Pass a dict like `x0`.")
+        warn(f"{problem} It is read in sorted order, as JAX does. Pass a dict like `x0`.")
+
+
+def with_runs_first(value: Any, axis: Any) -> tuple[Any, Any]:
+    """A labelled batch and its axis, turned so that shared settings line up with one run."""
+    rank = len(axes_of(value) or ())
+    if isinstance(axis, int) and -rank < axis < rank and axis != 0:
+        if _dims(value):
+            return value.transpose(value.dims[axis], ...), 0
+        if hasattr(value, "axes"):
+            return value.T, 0
+    return value, axis
 
 
 def _dims(value: Any) -> list[Any]:
@@ -125,18 +155,24 @@ def _flat_order(start: Any) -> list[Any]:
     return sorted(start) if is_sorted else list(_entries(start) or ())
 
 
-def _by_position(start: Any, setting: Any, name: str) -> Any:
-    """JAX sorts a dict's keys, so a plain row of numbers could mean two things."""
-    is_row = isinstance(setting, list) or len(getattr(setting, "shape", ())) == 1
-    scalars = all(is_number(part) and np.ndim(part) == 0 for part in jax.tree.leaves(start))
-    if is_row and scalars and isinstance(start, Mapping) and list(start) != _flat_order(start):
-        row = read_array(setting, name)
-        if isinstance(row, np.ndarray) and row.size == len(start) and np.any(row != row[0]):
-            raise ValueError(
-                f"`{name}` has no labels, and could be in the order {list(start)} or"
-                f" {_flat_order(start)}. Pass a dict like `x0`."
-            )
-    return setting
+def _has_unsorted_keys(tree: PyTree) -> bool:
+    if isinstance(tree, Mapping):
+        return list(tree) != _flat_order(tree) or any(map(_has_unsorted_keys, tree.values()))
+    return isinstance(tree, list | tuple) and any(map(_has_unsorted_keys, tree))
+
+
+def _as_table(columns: dict[Any, Any], name: str, missing: float) -> tuple[Any, Axes]:
+    require_one_order({name: columns})
+    parts = [read_array(column, name, missing) for column in columns.values()]
+    xp = namespace(parts)
+    try:
+        table = xp.stack(xp.broadcast_arrays(*parts), axis=-1)
+    except ValueError:
+        raise ValueError(
+            f"The entries of `{name}` must be numbers, or arrays of one shape."
+        ) from None
+    rows = next(filter(None, map(axes_of, columns.values())), None)
+    return table, [*(rows or [list(range(size)) for size in table.shape[:-1]]), list(columns)]
 
 
 def _arranged(value: Any, own: Axes, wanted: Axes, name: str, missing: float) -> np.ndarray:

@@ -1,8 +1,7 @@
 """Checks and flattens the options that `minimize`, `init` and `sweep` share."""
 
-import dataclasses
 import functools
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, get_args
 
 import equinox as eqx
@@ -19,12 +18,11 @@ from .._methods.grnm import GRNM
 from .._schedules.choice import Schedule
 from .._trees import replace
 from .._types import Vector, Vertices
-from ..stop import Custom
 from .arrays import read_array
 from .functions import explaining_tables, read_args, read_key, stage_constraints
-from .labels import columns_in_order_of, in_order_of, require_one_order
+from .labels import check_plain_rows, columns_in_order_of, in_order_of, require_one_order
 from .layout import Layout, read_start
-from .snapshot import snapshot
+from .rules import with_snapshots
 
 DEFAULT_METHOD = GRNM()
 
@@ -53,6 +51,7 @@ class Request(eqx.Module):
 def read_problem(x0: PyTree, args: Any, options: dict[str, Any]) -> tuple[Request, tuple[Any, ...]]:
     """The start, the options and `args` of one run, as the user gave them."""
     request, data = read_options(x0, **by_label(x0, args, options)), read_args(args)
+    check_plain_rows(x0, options, request.layout.size)
     with explaining_tables(args):
         return with_staged_constraints(request, data), data
 
@@ -107,6 +106,7 @@ def read_options(
     max_evals, budget_valid = read_budget(
         max(100_000, 200 * n**2) if max_evals is None else max_evals
     )
+    rule = _as_arrays(rule._flattened(layout.flatten), dtype)
     request = Request(
         layout=layout,
         x0=x,
@@ -115,7 +115,7 @@ def read_options(
         upper=None if upper is None else layout.flatten(upper, "upper", np.inf),
         step=None if step is None else layout.flatten(step, "step"),
         simplex=None if simplex is None else _read_simplex(simplex, layout, method),
-        rule=_with_snapshots(_as_arrays(rule._flattened(layout.flatten), dtype)),
+        rule=with_snapshots(rule, (method._vertex_count(n), n), dtype),
         max_evals=max_evals,
         key=None if key is None else read_key(key),
         valid=None,
@@ -160,29 +160,6 @@ def _check_types(method: Any, stop: Any, constraints: Any, history: Any) -> None
         )
     if isinstance(history, bool) or not isinstance(history, int | np.integer) or history < 0:
         raise ValueError(f"`history` must be how many iterations to record, got {history!r}.")
-
-
-@dataclasses.dataclass(frozen=True)
-class _Snapshotted:
-    """A function that equals another only while all that they read is the same."""
-
-    function: Callable[..., Any] = dataclasses.field(compare=False)
-    seen: Hashable
-
-    def __call__(self, *args: Any) -> Any:
-        return self.function(*args)
-
-
-def _with_snapshots(rule: Rule) -> Rule:
-    """A `Custom` rule's function is static, so its compiled code would otherwise go stale."""
-
-    def wrap(part: Any) -> Any:
-        if not isinstance(part, Custom) or isinstance(part.function, _Snapshotted):
-            return part
-        seen = snapshot(part.function) or object()
-        return replace(part, function=_Snapshotted(part.function, seen))
-
-    return jax.tree.map(wrap, rule, is_leaf=lambda part: isinstance(part, Custom))
 
 
 def _as_arrays(settings: Any, dtype: np.dtype) -> Any:

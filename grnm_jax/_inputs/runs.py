@@ -20,6 +20,8 @@ class Swept(NamedTuple):
     tree: PyTree
     axes: PyTree
     """As `vmap`'s `in_axes`."""
+    is_pytree: bool = False
+    """Whether its tuples and its lists of arrays are known not to list the runs."""
 
 
 def find_runs(arguments: list[Swept]) -> tuple[dict[str, PyTree], dict[str, PyTree], int]:
@@ -46,7 +48,7 @@ class _Found:
     """What was given an axis, but is no array."""
 
     def read(self, given: Swept) -> tuple[PyTree, PyTree]:
-        name, tree, axes = given
+        name, tree, axes, _ = given
         structure = jax.tree.structure(axes, is_leaf=lambda axis: axis is None)
         try:
             parts = structure.flatten_up_to(tree)
@@ -56,11 +58,12 @@ class _Found:
                 f"`{argument}` does not match the structure of `{name}`: {error}"
             ) from None
         pairs = zip(parts, structure.flatten_up_to(axes), strict=True)
-        results = [self._part(name, part, axis, part is tree) for part, axis in pairs]
+        results = [self._part(given, part, axis) for part, axis in pairs]
         trees, flags = ([result[k] for result in results] for k in range(2))
         return structure.unflatten(trees), structure.unflatten(flags)
 
-    def _part(self, name: str, part: PyTree, axis: Any, is_whole: bool) -> tuple[PyTree, PyTree]:
+    def _part(self, given: Swept, part: PyTree, axis: Any) -> tuple[PyTree, PyTree]:
+        name, reading = given.name, _LISTS_OF_NUMBERS if given.is_pytree else self.reading
         if axis is None:
             return part, jax.tree.map(lambda _: False, part)
         if not isinstance(axis, int | np.integer):
@@ -68,8 +71,8 @@ class _Found:
         axis = int(axis)
 
         def stops_at(node: Any) -> bool:
-            own_tuple = is_whole and name == "args" and node is part
-            return not own_tuple and self._lists_runs(node, axis, name)
+            own_tuple = name == "args" and node is given.tree
+            return not own_tuple and _lists_runs(node, axis, name, reading)
 
         def stacked(node: Any) -> PyTree:
             return _stack(node, name) if stops_at(node) else node
@@ -81,21 +84,6 @@ class _Found:
         others = jax.tree.leaves(part, is_leaf=_is_list_of_others)
         self.passed_over += [(name, leaf, axis) for leaf in others if not eqx.is_array(leaf)]
         return jax.tree.map(moved, part), jax.tree.map(eqx.is_array, part)
-
-    def _lists_runs(self, node: Any, axis: int, name: str) -> bool:
-        if type(node) is tuple:
-            # A flat tuple in `x0` is one start.
-            is_start = name == "x0" and not all(type(item) is tuple for item in node)
-            return self.reading == _LISTS_AND_TUPLES and _only_numbers(node) and not is_start
-        if not isinstance(node, list | range) or not len(node):
-            return False
-        if _only_numbers(node):
-            return len({np.shape(item) for item in node}) == 1
-        if self.reading == _LISTS_OF_NUMBERS:
-            return False
-        # Only along their first axis do a list and the arrays in it compete.
-        has_axis = all(-np.ndim(a) <= axis < np.ndim(a) for a in jax.tree.leaves(node))
-        return (axis == 0 or not has_axis) and _are_alike(node)
 
     def _runs_first(self, name: str, array: Any, axis: int) -> Any:
         """In NumPy, where picking a chunk's rows compiles nothing. Random keys cannot go there."""
@@ -136,6 +124,22 @@ class _Found:
                     " the runs' numbers as arrays, or as a dict of arrays. To share it between the"
                     " runs, give it the axis None."
                 )
+
+
+def _lists_runs(node: Any, axis: int, name: str, reading: int) -> bool:
+    if type(node) is tuple:
+        # A flat tuple in `x0` is one start.
+        is_start = name == "x0" and not all(type(item) is tuple for item in node)
+        return reading == _LISTS_AND_TUPLES and _only_numbers(node) and not is_start
+    if not isinstance(node, list | range) or not len(node):
+        return False
+    if _only_numbers(node):
+        return len({np.shape(item) for item in node}) == 1
+    if reading == _LISTS_OF_NUMBERS:
+        return False
+    # Only along their first axis do a list and the arrays in it compete.
+    has_axis = all(-np.ndim(a) <= axis < np.ndim(a) for a in jax.tree.leaves(node))
+    return (axis == 0 or not has_axis) and _are_alike(node)
 
 
 def _only_numbers(node: Any) -> bool:
