@@ -27,9 +27,7 @@ def on_each_device(function: Callable[..., T]) -> Callable[..., T]:
     @functools.wraps(function)
     def call(*args: Any) -> T:
         packed, forms = Packed.of(args), []
-        meshes = [jax.sharding.get_abstract_mesh()]
-        meshes += [jax.typeof(array).sharding.mesh for array in packed.arrays]
-        mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+        mesh = _explicit_mesh(packed.arrays)
         if mesh is None:
             return function(*args)
 
@@ -45,6 +43,25 @@ def on_each_device(function: Callable[..., T]) -> Callable[..., T]:
         return replace(forms[0], arrays=results).unpack()
 
     return call
+
+
+def within_mesh(function: Callable[..., T]) -> Callable[..., T]:
+    """Run on the arguments' explicit mesh, if any: `vmap` cannot shard a type that lacks it."""
+
+    @functools.wraps(function)
+    def call(*args: Any) -> T:
+        mesh = _explicit_mesh(Packed.of(args).arrays)
+        if mesh is None:
+            return function(*args)
+        with jax.sharding.use_abstract_mesh(mesh):
+            return function(*jax.tree.map(_on_this_mesh, args, is_leaf=_is_trace))
+
+    return call
+
+
+def _explicit_mesh(arrays: Arrays) -> Any:
+    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(a).sharding.mesh for a in arrays)]
+    return next((mesh for mesh in meshes if mesh.explicit_axes), None)
 
 
 def _batched(
@@ -104,7 +121,7 @@ def _moved(part: Any, context: Any, variables: dict[Var, Var]) -> Any:
             aval.update(sharding=moved([aval.sharding])[0]) if hasattr(aval, "sharding") else aval
         )
 
-    if isinstance(part, NamedSharding) and not part.mesh.empty:
+    if isinstance(part, NamedSharding):
         return NamedSharding(jax.sharding.get_abstract_mesh(), part.spec)
     if isinstance(part, Literal):
         return Literal(part.val, typed(part.aval))

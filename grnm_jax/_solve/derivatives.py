@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool
 from .._geometry.precision import STEPS_PER_SIZE, default_accuracy, magnitude
 from .._geometry.region import Region
 from .._schedules.fusion import equations
+from .._schedules.sharding import within_mesh
 from .._traced import Traced
 from .._trees import replace
 from .._types import Flag, Scalar, Vector
@@ -59,6 +60,7 @@ def _minimum(inputs: Inputs, x: Vector, step: Vector, success: Flag, fun: Scalar
     return fun
 
 
+@within_mesh
 def _minimiser_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
     inputs, _, step, success = primals
     x = _minimiser(*primals)
@@ -94,6 +96,7 @@ def _minimiser_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
     return x, _first_that_works(derive, x, tangents[0])
 
 
+@within_mesh
 def _minimum_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
     """The envelope theorem: at a minimum, the free parameters' own motion has no effect."""
     inputs, x, step, success, _ = primals
