@@ -63,8 +63,8 @@ def uneven_batch():
 
 def fusing():
     work = workloads.valley(1024)
-    # A function of its own, so that it is traced afresh.
-    twin = dataclasses.replace(work, fun=lambda x, data: work.fun(x, data))
+    # An equal trace would share the program. XLA removes the product.
+    twin = dataclasses.replace(work, fun=lambda x, data: 1 * work.fun(x, data))
     fused, apart = vmapped(work, "serial"), vmapped(twin, "serial")
     with mock.patch("grnm_jax._schedules.fusion.can_fuse", return_value=False):
         apart()

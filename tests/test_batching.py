@@ -18,7 +18,16 @@ def schedule(request, monkeypatch):
     if request.param != "accelerator":
         return request.param
     monkeypatch.setattr(dispatch, "CPU", lockstep.ACCELERATOR._replace(slots=128))
+    request.getfixturevalue("fresh_traces")
     return "lockstep"
+
+
+@pytest.fixture
+def fresh_traces():
+    """A patch has no effect on a trace that is kept."""
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
 
 
 def batched(fun, **options):
@@ -203,11 +212,11 @@ def test_an_accelerators_code_is_traced_only_for_an_accelerator():
 
 
 @pytest.mark.slow
-def test_a_deferred_schedule_gives_the_same_runs(monkeypatch):
+def test_a_deferred_schedule_gives_the_same_runs(monkeypatch, fresh_traces):
     starts = uniform_starts(5, 2)
     expected = batched(rosenbrock, schedule="lockstep")(starts)
     monkeypatch.setattr(lax, "platform_dependent", lambda batch, cpu, default: default(batch))
-    assert_same_runs(batched(lambda x: rosenbrock(x))(starts), expected)
+    assert_same_runs(batched(rosenbrock)(starts), expected)
 
 
 @pytest.mark.parametrize("schedule", ["auto", pytest.param("lockstep", marks=pytest.mark.slow)])
