@@ -99,7 +99,12 @@ def test_a_singular_edge_is_no_success(dtype):
         return jnp.sum(jnp.log(p[1]) + (1 + 1 / p[2]) * jnp.log(u) + u ** (-1 / p[2]))
 
     sol = grnm.minimize(fun, [0, 1, 0.1])
-    assert sol.status == Status.STAGNATED or sol.fun == pytest.approx(129.102, abs=2e-3)
+    if sol.status == Status.UNBOUNDED:  # It is, on the edge of the support when p[2] < -1.
+        assert sol.fun == -np.inf
+        assert sol.x[2] < -1
+        assert np.min(1 + sol.x[2] * (data - sol.x[0]) / sol.x[1]) == pytest.approx(0, abs=1e-5)
+    else:
+        assert sol.status == Status.STAGNATED or sol.fun == pytest.approx(129.102, abs=2e-3)
 
 
 @slow
