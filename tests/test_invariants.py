@@ -91,7 +91,7 @@ def test_hostile_objectives_end_by_themselves(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", METHODS)
 def test_every_method_batches_in_float32(name):
     schedule = "lockstep" if list(METHODS).index(name) % 2 == 0 else "serial"
     centres = np.random.default_rng(0).uniform(0.5, 2, (6, 2)).astype(np.float32)

@@ -206,7 +206,7 @@ def test_a_changed_derivative_rule_counts():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("driver", ["minimize", pytest.param("sweep", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("driver", ["minimize", "sweep"])
 def test_a_function_takes_its_program_and_data_with_it(driver):
     programs, remains = [], []
     for k in range(6):

@@ -105,6 +105,14 @@ def is_key(array: Any) -> bool:
     return eqx.is_array(array) and _is_kind(array, jax.dtypes.prng_key)
 
 
+def would_wrap(array: Any) -> bool:
+    """JAX would silently wrap a 64-bit integer round."""
+    if not (isinstance(array, np.ndarray) and array.dtype.kind in "iu" and array.size):
+        return False
+    limits = np.iinfo(jax.dtypes.canonicalize_dtype(array.dtype))
+    return limits.dtype != array.dtype and (array.min() < limits.min or array.max() > limits.max)
+
+
 def _is_kind(array: Any, kind: Any) -> bool:
     return jnp.issubdtype(array.dtype, kind)
 
@@ -143,12 +151,10 @@ def _no_numbers(name: str, found: str) -> TypeError:
 
 
 def _within_range(array: Any, name: str) -> Any:
-    """JAX would silently wrap a 64-bit integer round."""
-    if isinstance(array, np.ndarray) and array.dtype.kind in "iu" and array.size:
-        limits = np.iinfo(jax.dtypes.canonicalize_dtype(array.dtype))
-        if limits.dtype != array.dtype and (array.min() < limits.min or array.max() > limits.max):
-            raise ValueError(
-                f"`{name}` holds integers beyond the range of {limits.dtype}. Pass them as floats,"
-                " or turn on `jax_enable_x64`."
-            )
+    if would_wrap(array):
+        raise ValueError(
+            f"`{name}` holds integers beyond the range of"
+            f" {jax.dtypes.canonicalize_dtype(array.dtype)}. Pass them as floats, or turn on"
+            " `jax_enable_x64`."
+        )
     return array

@@ -23,6 +23,7 @@ from .arrays import (
     read_array,
     read_data,
     read_own_arrays,
+    would_wrap,
 )
 from .labels import axes_of
 from .layout import Layout
@@ -194,7 +195,7 @@ def _about_objects(args: tuple[Any, ...]) -> str:
 def _require_unwrapped(staged: Staged, args: tuple[Any, ...]) -> None:
     """Refuse an object's integers that are too large, if they have reached JAX."""
     for name, array in _arrays_in_objects(args):
-        if isinstance(array, np.ndarray) and array.dtype.kind in "iu":
+        if would_wrap(array):
             narrowed = array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
             if any(isinstance(a, np.ndarray) and np.array_equal(a, narrowed) for a in staged.data):
                 read_data(array, name)

@@ -104,10 +104,8 @@ def _look_into(item: Any) -> tuple[Hashable, list[Any]]:
     if isinstance(item, types.ModuleType):
         return item.__name__, [] if _is_installed(item.__name__) else _attributes(item)
     if isinstance(item, type):
-        return Same(item), [] if _is_installed(item.__module__) else [
-            *_attributes(item),
-            *item.__bases__,
-        ]
+        held = [] if _is_installed(item.__module__) else [*_attributes(item), *item.__bases__]
+        return Same(item), held
     if isinstance(item, jax.tree_util.PyTreeDef):
         return kind, [item.node_data(), *item.children()]
     if isinstance(item, types.MethodType):

@@ -51,7 +51,8 @@ def read_work(
     others += [Swept(name, options[name], axis) for name, axis in option_axes.items()]
 
     work = _with_a_key_each(_likeliest(fun, data, others, options))
-    check_plain_rows(start, work.call(0).options, read_start(work.call(0).x0)[0].size)
+    first = work.call(0)
+    check_plain_rows(start, first.options, read_start(first.x0)[0].size)
     return work
 
 
