@@ -17,7 +17,7 @@ from ..conjugate import combined, products, times
 from ..precision import STEPS_PER_SIZE, touching
 from ..region import Region
 from ..vertices import rows_at
-from .linear import MARGIN, Linear, Rows
+from .linear import MARGIN, ROUNDING, Linear, Rows
 from .seating import seat
 
 _MOST_ROUNDS = 20
@@ -117,9 +117,9 @@ class Chart(eqx.Module):
         )
         # Only rounding may excuse a larger miss, and not a bound or a lack of rounds.
         is_stalled = ~last.goes_on & jnp.all(region.clip(last.aim) == last.aim)
-        within = jnp.where(is_stalled, linear.tolerance(last.x, region), 0) + 4 * MARGIN * blur
+        within = jnp.where(is_stalled, linear.tolerance(last.x, region), 0) + ROUNDING * blur
         is_exact = jnp.all(jnp.abs(last.misses) <= rows_at(within, self.rows))
-        within = jnp.where(self.is_seated, within, 4 * MARGIN * blur)
+        within = jnp.where(self.is_seated, within, ROUNDING * blur)
         is_feasible = jnp.all(linear.holds(last.values, within))
         x = jnp.where(is_exact, last.x, region.clip(guess))
         return Lifted(x, is_exact, is_feasible, last.rounds > _MOST_ROUNDS // 2)

@@ -21,6 +21,7 @@ from ..vertices import norm
 Rows: TypeAlias = Float[Array, " constraints"]
 
 MARGIN = 2  # In units of `blur`: how far inside an inequality a point on it is put.
+ROUNDING = 4 * MARGIN  # In the same units: a point this near a constraint lies on it.
 _MOST_BEND, _SHORTENING, _MOST_ROUNDS = 0.05, 20, 4
 
 

@@ -11,7 +11,7 @@ from ..conjugate import times
 from ..region import Region
 from ..vertices import row
 from .least_distance import least_distance
-from .linear import MARGIN, Linear, Rows
+from .linear import MARGIN, ROUNDING, Linear, Rows
 
 _LEAST_SHARE = 1e-3  # Of the violation, that a step may aim to remove.
 
@@ -53,7 +53,7 @@ def project(aim: Vector, region: Region, wanted: Flag, rounds: int = 30) -> Foun
         trial = region.clip(jnp.where(jnp.isfinite(step), x + step * linear.size, x))
         after = worst(reached := region.values(trial))
         falls = after < (1 - share / 10) * before
-        is_rounding = jnp.all(_is_near(values, linear, 4 * MARGIN * blur))
+        is_rounding = jnp.all(_is_near(values, linear, ROUNDING * blur))
         over = (before == 0) | (after == 0) | (~falls & (is_rounding | jnp.isinf(before)))
         share = jnp.where(falls, jnp.minimum(2 * share, 1), share / 3)
         over |= share < _LEAST_SHARE

@@ -11,7 +11,7 @@ from ..._types import Count, Vector
 from ..precision import FIRST_STEP, default_accuracy
 from ..region import Region
 from ..vertices import row
-from .linear import MARGIN, Linear, Rows, slope_error
+from .linear import MARGIN, ROUNDING, Linear, Rows, slope_error
 
 _CLEAR = 3  # A slope that is not zero, against the error of the differences.
 
@@ -54,7 +54,7 @@ def seat(x: Vector, distances: Rows, linear: Linear, region: Region) -> Seating:
     near, blur, is_equality = accuracy * region.step, linear.blur(x), linear.is_equality
     x = jnp.where(x - lower <= jnp.minimum(near, upper - x), lower, x)
     x = jnp.where((upper - x <= near) & (x > lower), upper, x)
-    touches = is_equality | (distances <= 4 * MARGIN * blur + accuracy * FIRST_STEP)
+    touches = is_equality | (distances <= ROUNDING * blur + accuracy * FIRST_STEP)
     gaps = jnp.where(touches, 0, distances - MARGIN * blur)
     room = jnp.minimum(jnp.minimum(x - lower, upper - x) / linear.size, 1)
     urgency = jnp.where(is_equality, accuracy**-2, accuracy / (accuracy + gaps))
