@@ -13,7 +13,7 @@ from .._codes import Status, Step
 from .._geometry.precision import STEPS_PER_SIZE, default_accuracy, magnitude, rounding
 from .._geometry.region import Region
 from .._geometry.vertices import extent, row, shrunk
-from .._trees import first_match, replace, select, switch, vary, varying_axes
+from .._trees import first_match, repeat_while, replace, select, switch
 from .._types import Count, Flag, Scalar, Setting, Vector, Vertices
 from ..simplex import random_in_bounds
 from . import walk as moves
@@ -151,7 +151,6 @@ def _made_feasible(points: Vertices, anchor: Vector, region: Region) -> Vertices
         return jnp.where(count < _HALVINGS, (point + anchor) / 2, anchor), count + 1
 
     def retreat(point: Vector) -> Vector:
-        start = vary((point, jnp.int32(0)), varying_axes((point, anchor, region)))
-        return lax.while_loop(infeasible, halve, start)[0]
+        return repeat_while(infeasible, halve, (point, jnp.int32(0)), (anchor, region))[0]
 
     return lax.map(retreat, points)

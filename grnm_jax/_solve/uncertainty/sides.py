@@ -14,7 +14,7 @@ from ..._geometry.conjugate import combined, conjugate
 from ..._geometry.precision import default_accuracy, touching
 from ..._geometry.region import Region
 from ..._geometry.vertices import norm
-from ..._trees import conform, vary, varying_axes
+from ..._trees import repeat_while
 from ..._types import Basis, Count, Flag, Scalar, Vector
 from .kinds import Kind, Reading
 
@@ -110,13 +110,13 @@ def choose(kind: Kind, place: Place, blur: Scalar) -> Choice:
         following = place.exact(jnp.where(turns, turned, stretch[:, None] * sides))
         again = (is_skew | jnp.any(is_off)) & (search.rounds + 1 < _MOST_ROUNDS)
         chosen = Choice(sides, reading, is_cramped)
-        return conform(_Search(following, chosen, search.rounds + 1, again), search)
+        return _Search(following, chosen, search.rounds + 1, again)
 
     room = place.room * (0.5 / kind.sides_per_point)
     sides = place.exact(jnp.diag(jnp.minimum(usual * size, room)))
     blank = Choice(sides, kind.blank(sides), jnp.asarray(False))
-    first = vary(_Search(sides, blank, jnp.int32(0), jnp.asarray(True)), varying_axes(blur))
-    return lax.while_loop(lambda search: search.again, improve, first).chosen
+    first = _Search(sides, blank, jnp.int32(0), jnp.asarray(True))
+    return repeat_while(lambda search: search.again, improve, first, blur).chosen
 
 
 class _Search(NamedTuple):

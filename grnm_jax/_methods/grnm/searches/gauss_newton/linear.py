@@ -15,7 +15,7 @@ from ....._geometry.conjugate import combined, conjugate, products, times
 from ....._geometry.precision import default_accuracy, magnitude
 from ....._geometry.region import Region
 from ....._geometry.vertices import diagonal, norm
-from ....._trees import conform, vary, varying_axes
+from ....._trees import repeat_while
 from ....._types import Basis, Count, Flag, Residuals, Scalar, Vector
 from ..leader import is_blocked
 
@@ -86,11 +86,11 @@ class Linear(eqx.Module):
             )
             rounds = search.rounds + (~pins).astype(jnp.int32)
             again = (is_long | pins) & (rounds < _MOST_ROUNDS)
-            return conform(_Search(aim, search.damping + more, rounds, again), search)
+            return _Search(aim, search.damping + more, rounds, again)
 
         yes = jnp.asarray(True)
         first = _Search(Aim(x, metric, pinned, yes, radius), least, jnp.int32(0), yes)
-        aim = lax.while_loop(lambda s: s.again, improve, vary(first, varying_axes(self))).aim
+        aim = repeat_while(lambda search: search.again, improve, first, self).aim
         if not region.is_bounded:
             return aim
         room = region.room(x, combined(aim.step, self.sides))
