@@ -75,6 +75,12 @@ MESSAGES = {
     ),
 }
 
+# A batch may have no `state` to resume from.
+BATCH_MESSAGES = MESSAGES | {
+    Status.MAX_EVALS: "The budget is spent. Raise max_evals, or start these runs again from their x.",
+    Status.CALLBACK: "Stopped by the callback. To go on, start these runs again from their x.",
+}
+
 
 def with_noise(message: str, noise: float) -> str:
     """Add the noise level to the message of a run that has measured one."""

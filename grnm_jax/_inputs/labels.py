@@ -4,8 +4,9 @@ The arrays themselves carry no labels, so this comes before they are read.
 """
 
 import collections
+import dataclasses
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import jax
@@ -16,7 +17,22 @@ from .._checks import is_traced, namespace, warn
 from .arrays import is_array_like, is_list_of_numbers, read_array
 
 # For each axis of an array, its labels.
-Axes: TypeAlias = list[list[Any]]
+Axes: TypeAlias = list[Sequence[Any]]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Positions(Sequence[Any]):
+    """The labels of a named axis without coordinates, which may be too long to list."""
+
+    dim: Any
+    size: int
+
+    def __len__(self) -> int:
+        return self.size
+
+    def __getitem__(self, index: Any) -> Any:
+        chosen = range(self.size)[index]
+        return [(self.dim, k) for k in chosen] if isinstance(chosen, range) else (self.dim, chosen)
 
 
 def axes_of(value: Any) -> Axes | None:
@@ -27,7 +43,7 @@ def axes_of(value: Any) -> Axes | None:
         return [axis.tolist() for axis in value.axes]
     if hasattr(value, "dims") and hasattr(value, "indexes"):  # xarray
         return [
-            value.indexes[dim].tolist() if dim in value.indexes else [(dim, k) for k in range(size)]
+            value.indexes[dim].tolist() if dim in value.indexes else _Positions(dim, size)
             for dim, size in zip(value.dims, value.shape, strict=True)
         ]
     if hasattr(value, "columns"):  # Polars
@@ -35,23 +51,33 @@ def axes_of(value: Any) -> Axes | None:
     return None
 
 
-def names_in(start: Any) -> tuple[str, ...]:
-    """The labels of a series or of a table's columns, which its array will lose."""
-    return tuple(map(str, _entries(start) or ())) if axes_of(start) else ()
+def labels_by_path(start: PyTree) -> dict[str, list[Any]]:
+    """The labels of each series in `start`, and of each table's columns."""
+    leaves = [(path, axes_of(leaf)) for path, leaf in jax.tree.leaves_with_path(start)]
+    return {
+        jax.tree_util.keystr(path): list(axes[-1])
+        for path, axes in leaves
+        if axes and not (_is_default(axes[-1]) or isinstance(axes[-1], _Positions))
+    }
 
 
 def has_labels(value: Any) -> bool:
-    return _entries(value) is not None
+    if isinstance(value, Mapping) or _is_named_tuple(value):
+        return True
+    axes = axes_of(value)
+    return bool(axes) and not _is_default(axes[-1])
 
 
 def in_order_of(start: PyTree, setting: PyTree, name: str, missing: float = np.nan) -> PyTree:
     """`setting`, arranged like `start` wherever both have labels."""
-    wanted, entries = axes_of(start), _entries(setting)
+    wanted = axes_of(start)
     if wanted is not None:
         own = axes_of(setting)
-        if own is None and entries is not None:
+        if own is None and (entries := _entries(setting)) is not None:
             setting, own = _as_table(entries, name, missing)
-        return setting if own is None else _arranged(setting, own, wanted, name, missing)
+        if own is None or own == wanted:
+            return setting
+        return _arranged(setting, own, wanted, name, missing)
 
     parts = _entries(start)
     if parts is None:
@@ -60,6 +86,7 @@ def in_order_of(start: PyTree, setting: PyTree, name: str, missing: float = np.n
             arranged = [in_order_of(*pair, name, missing) for pair in pairs]
             return type(start)([*arranged, *setting[len(start) :]])
         return setting
+    entries = _entries(setting)
     if entries is None and _is_named_tuple(start) and type(setting) is tuple:
         entries = dict(zip(parts, setting, strict=True)) if len(setting) == len(parts) else None
     if entries is None:
@@ -71,14 +98,14 @@ def in_order_of(start: PyTree, setting: PyTree, name: str, missing: float = np.n
 def columns_in_order_of(start: PyTree, table: Any, name: str) -> Any:
     """A table with a row of flat parameters per point, its columns arranged like `start`."""
     own = axes_of(table)
-    if own is None or _entries(start) is None:
+    if own is None or not has_labels(start):
         return table
     return _arranged(table, own, [own[0], _flat_order(start)], name, np.nan)
 
 
 def require_one_order(given: dict[str, PyTree]) -> None:
     """Refuse the same labels in two orders: their library would match them, and arrays do not."""
-    seen: list[tuple[str, list[Any]]] = []
+    seen: list[tuple[str, Sequence[Any]]] = []
     for argument, tree in given.items():
         for path, leaf in jax.tree.leaves_with_path(tree):
             axes = axes_of(leaf)
@@ -157,7 +184,8 @@ def _like(start: Any, entries: dict[Any, Any]) -> Any:
 def _flat_order(start: Any) -> list[Any]:
     """The labels of `start`, in the order of the flat parameters."""
     is_sorted = isinstance(start, Mapping) and not isinstance(start, collections.OrderedDict)
-    return sorted(start) if is_sorted else list(_entries(start) or ())
+    axes = axes_of(start)
+    return sorted(start) if is_sorted else list(axes[-1] if axes else _entries(start) or ())
 
 
 def _has_unsorted_keys(tree: PyTree) -> bool:
@@ -203,15 +231,15 @@ def _arranged(value: Any, own: Axes, wanted: Axes, name: str, missing: float) ->
     )
 
 
-def _is_default(labels: list[Any]) -> bool:
-    return labels == list(range(len(labels)))
+def _is_default(labels: Sequence[Any]) -> bool:
+    return isinstance(labels, list) and labels == list(range(len(labels)))
 
 
-def _are_same(labels: list[Any], others: list[Any]) -> bool:
+def _are_same(labels: Sequence[Any], others: Sequence[Any]) -> bool:
     return set(labels) == set(others) and len(set(labels)) == len(labels) == len(others)
 
 
-def _require_same(labels: list[Any], wanted: list[Any], name: str) -> None:
+def _require_same(labels: Sequence[Any], wanted: Sequence[Any], name: str) -> None:
     if not _are_same(labels, wanted):
         raise ValueError(
             f"`{name}` must have the labels of `x0`, each once: {wanted[:8]}, got {labels[:8]}. To"

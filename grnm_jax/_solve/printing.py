@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .._codes import DOUBTS, MESSAGES, Doubt, Status
+from .._codes import BATCH_MESSAGES, DOUBTS, Doubt, Status
+from .table import parameters
 
 if TYPE_CHECKING:
     from .solution import Solution
@@ -29,6 +30,12 @@ def brief(x: PyTree) -> str:
     return eqx.tree_pformat(jax.tree.map(show, x)).replace("\n", "\n     ")
 
 
+def status_lines(counts: np.ndarray) -> list[str]:
+    """Given the number of runs for each code."""
+    found = [(Status(code), count) for code, count in enumerate(counts) if count]
+    return [f"{count:,} {status.name}. {BATCH_MESSAGES[status]}" for status, count in found]
+
+
 class _Verbatim(str):
     def __repr__(self) -> str:
         return str(self)
@@ -41,7 +48,7 @@ def _of_one_run(sol: "Solution") -> list[str]:
     if sol.stderr is None:
         lines.append(f"x: {brief(sol.x)}")
     else:
-        lines += _table({name: f"{x:.6g} ± {error:.3g}" for name, x, error in _parameters(sol)})
+        lines += _table({name: f"{x:.6g} ± {error:.3g}" for name, x, error in parameters(sol)})
         lines += [DOUBTS[Doubt(int(sol._doubt))]] if sol._doubt else []
     return [*lines, f"nfev: {sol.nfev}, nit: {sol.nit}"]
 
@@ -49,8 +56,7 @@ def _of_one_run(sol: "Solution") -> list[str]:
 def _of_a_batch(sol: "Solution") -> list[str]:
     status, fun, nfev = map(np.asarray, (sol.status, sol.fun, sol.nfev))
     lines = [f"Solution of {status.size:,} runs, batch shape {status.shape}"]
-    for code, count in zip(*np.unique(status, return_counts=True), strict=True):
-        lines.append(f"{count:,} {Status(int(code)).name}. {MESSAGES[code]}")
+    lines += status_lines(np.bincount(status.ravel()))
     if status.size:
         lines += [f"fun: {_range(fun, '.6g')}", f"nfev: {_range(nfev, ',')}"]
     if np.any(sol.violation):
@@ -61,7 +67,7 @@ def _of_a_batch(sol: "Solution") -> list[str]:
         return lines
     medians = {
         name: f"median {_median(x[np.asarray(sol.success)]):.6g}, median error {_median(error):.3g}"
-        for name, x, error in _parameters(sol)
+        for name, x, error in parameters(sol)
     }
     doubts = zip(*np.unique(sol._doubt, return_counts=True), strict=True)
     return (
@@ -71,29 +77,13 @@ def _of_a_batch(sol: "Solution") -> list[str]:
     )
 
 
-def _parameters(sol: "Solution") -> list[tuple[str, np.ndarray, np.ndarray]]:
-    """Each one's name, value and error, in the order of the covariance."""
-    values, axes, found = dict(jax.tree.leaves_with_path(sol.x)), np.ndim(sol.status), []
-    for path, leaf in jax.tree.leaves_with_path(sol.stderr):
-        x, errors = np.asarray(values[path]), np.asarray(leaf)
-        name = jax.tree_util.keystr(path, simple=True, separator=".")
-        if not path or isinstance(path[0], jax.tree_util.SequenceKey):
-            name = "x" + jax.tree_util.keystr(path)
-        for index in np.ndindex(errors.shape[axes:]):
-            own = f"{name}{list(index) if index else ''}"
-            found.append((own, x[(..., *index)], errors[(..., *index)]))
-    if len(sol._labels) != len(found):
-        return found
-    return [(label, x, error) for label, (_, x, error) in zip(sol._labels, found, strict=True)]
-
-
 def _table(rows: dict[str, str]) -> list[str]:
     width = max(map(len, rows))
     lines = [f"{name + ':':<{width + 1}} {text}" for name, text in rows.items()]
     return lines[:_MOST_PARAMETERS] + ["..."] * (len(lines) > _MOST_PARAMETERS)
 
 
-def _median(values: np.ndarray) -> float:
+def _median(values: Any) -> float:
     known = values[~np.isnan(values)]
     return float(np.median(known)) if known.size else np.nan
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .._checks import is_traced
 from .._codes import MESSAGES, Status, Step, with_noise
 from .._geometry.region import Region
-from .._inputs.labels import names_in
+from .._inputs.labels import labels_by_path
 from .._inputs.layout import Layout
 from .._schedules.history import History
 from .._schedules.machine import progress, shown_ranking
@@ -18,6 +18,7 @@ from .._trees import replace
 from .._types import Scalar, Vector
 from .printing import describe
 from .state import State
+from .table import Labels, as_table, parameter_names
 from .uncertainty import Uncertainty
 
 
@@ -90,7 +91,7 @@ class Solution(eqx.Module):
     stderr: PyTree = None
     """The roots of its diagonal, shaped like `x0`. Where they are NaN, printing says why."""
     _doubt: Any = None
-    _labels: tuple[str, ...] = eqx.field(static=True, default=())
+    _labels: Labels = eqx.field(static=True, default=Labels())
     violation: Float[Array, "..."] | float = 0.0
     """At `x`, the largest of -g and |h| over `constraints` and `equalities`, or else zero."""
 
@@ -104,6 +105,17 @@ class Solution(eqx.Module):
         if not noise.any():
             return messages
         return np.frompyfunc(with_noise, 2, 1)(messages, noise)
+
+    def to_pandas(self) -> Any:
+        """A pandas `DataFrame` with a row for each run.
+
+        Each parameter has a column under its dict key, its label or a name such as `x[0]`. If there
+        are standard errors, `<name>_stderr` follows it. Then come `fun`, `success`, `status` by name
+        and `nfev`. A batch of several axes gets an index level for each.
+        """
+        if is_traced(self):
+            raise TypeError("`to_pandas` cannot run under `jit` or `vmap`. Call it on the result.")
+        return as_table(self)
 
     def __repr__(self) -> str:
         if not eqx.is_array(self.status) or is_traced(self):
@@ -126,8 +138,12 @@ def with_uncertainty(solution: Solution, layout: Layout, found: Uncertainty) -> 
 
 
 def with_names(solution: Solution, x0: PyTree) -> Solution:
-    """Keep the start's labels, if there are errors to print beside them."""
-    return solution if solution.stderr is None else replace(solution, _labels=names_in(x0))
+    """Keep the start's labels, which its arrays have lost."""
+    labels = labels_by_path(x0)
+    if not labels:
+        return solution
+    names = parameter_names(solution.x, np.ndim(solution.status), labels)
+    return replace(solution, _labels=Labels(names))
 
 
 def summarise(state: State) -> Solution:

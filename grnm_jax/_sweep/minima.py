@@ -11,6 +11,7 @@ from .._codes import Status
 from .._inputs.layout import flat_rows
 from .._solve.printing import brief
 from .._solve.solution import Solution
+from .._solve.table import as_table
 
 
 class Minima(eqx.Module):
@@ -21,6 +22,12 @@ class Minima(eqx.Module):
     fun: Float[Array, "..."]
     count: Int[np.ndarray, "..."]
     """How many runs ended at each."""
+    _runs: Any = None
+    """The lowest run at each."""
+
+    def to_pandas(self) -> Any:
+        """As `Solution.to_pandas`, for the lowest run at each minimum, and with its `count`."""
+        return as_table(self._runs, count=self.count)
 
     def __len__(self) -> int:
         return len(self.count)
@@ -59,7 +66,9 @@ def find_minima(runs: Solution, starts: PyTree, reach: np.ndarray) -> Search:
     converged = order[np.asarray(runs.status)[order] == Status.CONVERGED]
     basins, lowest = _group(flat_rows(runs.x, len(order)), converged, reach)
     counts = np.bincount(basins[basins >= 0], minlength=len(lowest))
-    minima = Minima(_rows(runs.x, lowest), runs.fun[lowest], counts)
+    # In NumPy, where picking rows compiles nothing.
+    own = jax.tree.map(lambda a: np.asarray(a)[lowest] if eqx.is_array(a) else a, runs)
+    minima = Minima(_rows(runs.x, lowest), runs.fun[lowest], counts, own)
     return Search(_rows(runs, order[0]), minima, runs, starts, basins)
 
 

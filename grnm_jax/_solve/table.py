@@ -1,0 +1,86 @@
+"""Results by the parameters' names, and as a table."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from .._codes import Status
+
+if TYPE_CHECKING:
+    from .solution import Solution
+
+
+class Labels(tuple[str, ...]):
+    """The parameters' names. A result without any has the same PyTree structure as one with."""
+
+    def __eq__(self, other: Any) -> bool:
+        return not self or not other or tuple(self) == tuple(other)
+
+    def __ne__(self, other: Any) -> bool:
+        return not self == other
+
+    def __hash__(self) -> int:
+        return 0
+
+
+class Parameter(NamedTuple):
+    name: str
+    value: np.ndarray
+    error: np.ndarray | None
+
+
+def parameter_names(x: PyTree, batch_axes: int, labels: dict[str, list[Any]]) -> list[str]:
+    """In the order of the covariance. `labels` are those of the start's arrays, by path."""
+    names = []
+    for path, leaf in jax.tree.leaves_with_path(eqx.filter(x, eqx.is_inexact_array)):
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        if not path or isinstance(path[0], jax.tree_util.SequenceKey):
+            name = "x" + jax.tree_util.keystr(path)
+        shape, own = leaf.shape[batch_axes:], labels.get(jax.tree_util.keystr(path), [])
+        if shape == (len(own),) == (len(set(map(str, own))),):
+            names += [f"{name}.{label}" if path else str(label) for label in own]
+        else:
+            names += [f"{name}{list(index) if index else ''}" for index in np.ndindex(shape)]
+    return names
+
+
+def parameters(sol: "Solution") -> list[Parameter]:
+    """Their values and errors have the batch's shape."""
+    axes = np.ndim(sol.status)
+
+    def columns(tree: PyTree) -> list[np.ndarray]:
+        arrays = [np.asarray(leaf) for leaf in jax.tree.leaves(tree) if eqx.is_inexact_array(leaf)]
+        return [a[(..., *index)] for a in arrays for index in np.ndindex(a.shape[axes:])]
+
+    values = columns(sol.x)
+    names = sol._labels if len(sol._labels) == len(values) else parameter_names(sol.x, axes, {})
+    errors = [None] * len(values) if sol.stderr is None else columns(sol.stderr)
+    return [Parameter(*parts) for parts in zip(names, values, errors, strict=True)]
+
+
+def as_table(sol: "Solution", **more: np.ndarray) -> Any:
+    """A pandas `DataFrame`, which ends with the columns `more`."""
+    try:
+        import pandas
+    except ImportError as error:
+        raise ImportError("`to_pandas` needs pandas: `pip install pandas`.") from error
+
+    status = pandas.Categorical.from_codes(np.ravel(sol.status), [code.name for code in Status])
+    outcome = {
+        "fun": np.ravel(sol.fun),
+        "success": np.ravel(sol.success),
+        "status": status.remove_unused_categories(),
+        "nfev": np.ravel(sol.nfev),
+    } | {name: np.ravel(column) for name, column in more.items()}
+    columns = {}
+    for name, value, error in parameters(sol):
+        while {name, f"{name}_stderr"} & (outcome.keys() | columns.keys()):
+            name = f"x.{name}"
+        columns[name] = value.ravel()
+        columns |= {} if error is None else {f"{name}_stderr": error.ravel()}
+    shape = np.shape(sol.status)
+    index = pandas.MultiIndex.from_product([*map(range, shape)]) if len(shape) > 1 else None
+    return pandas.DataFrame(columns | outcome, index)
