@@ -5,7 +5,7 @@ from ._api.ask_tell import ask, init, solution, tell
 from ._api.fitting import curve_fit, least_squares
 from ._api.minimize import minimize, resume
 from ._api.multistart import multistart
-from ._api.storage import load, save
+from ._api.storage import load, open_sweep, save
 from ._api.sweep import sweep
 from ._codes import Status, Step
 from ._inputs.squares import SumOfSquares
@@ -21,6 +21,7 @@ from ._solve.callback import Iteration, print_iteration
 from ._solve.solution import Solution, Stats
 from ._solve.state import State
 from ._sweep.minima import Minima, Search
+from ._sweep.saved import SavedSweep
 
 __all__ = [
     "GRNM",
@@ -31,6 +32,7 @@ __all__ = [
     "Minima",
     "NelderMead",
     "ONeillRestart",
+    "SavedSweep",
     "Search",
     "Solution",
     "Spendley",
@@ -48,6 +50,7 @@ __all__ = [
     "load",
     "minimize",
     "multistart",
+    "open_sweep",
     "plot",
     "print_iteration",
     "problems",

@@ -77,8 +77,8 @@ MESSAGES = {
 
 # A batch may have no `state` to resume from.
 BATCH_MESSAGES = MESSAGES | {
-    Status.MAX_EVALS: "The budget is spent. Raise max_evals, or start these runs again from their x.",
-    Status.CALLBACK: "Stopped by the callback. To go on, start these runs again from their x.",
+    Status.MAX_EVALS: "The budget is spent. Raise max_evals, or start these again from their x.",
+    Status.CALLBACK: "Stopped by the callback. To go on, start these again from their x.",
 }
 
 

@@ -51,6 +51,21 @@ class Recorder:
         return jax.pure_callback(self._on_host, result, x, vmap_method="expand_dims")
 
 
+class OnDisk:
+    """No more than a stored array must have. It logs its reads, and fails from a row on."""
+
+    def __init__(self, array, fails_from=None):
+        self.shape, self.dtype = array.shape, array.dtype
+        self._array, self._fails_from, self.reads = array, fails_from, []
+
+    def __getitem__(self, index):
+        rows = range(self.shape[0])[index[0] if isinstance(index, tuple) else index]
+        if self._fails_from is not None and rows.stop > self._fails_from:
+            raise ConnectionError("The disk is gone.")
+        self.reads.append(rows)
+        return self._array[index].copy()
+
+
 def assert_same_runs(first, second):
     for name in ("x", "fun", "nfev", "nit", "status", "simplex"):
         np.testing.assert_array_equal(getattr(first, name), getattr(second, name), err_msg=name)

@@ -106,11 +106,12 @@ def drive_squares(state, evaluations=10_000):
     return state, np.array(points)
 
 
-def squares_sweep(folder):
+def squares_sweep(folder, hold=np.asarray):
     """The first curve has no points, and the second's slope is on its bound."""
     y = np.array([[np.nan] * 4, [3, 2, 1.5, 0], [0, 1, np.nan, 3.5]])
     options = dict(lower=0, covariance=True, method=grnm.NelderMead(), checkpoint=folder)
-    return grnm.curve_fit(lambda p, x: p[0] + p[1] * x, np.arange(4.0), y + 1, [1, 1], **options)
+    x = np.arange(4.0)
+    return grnm.curve_fit(lambda p, x: p[0] + p[1] * x, x, hold(y + 1), [1, 1], **options)
 
 
 def below_the_disc(x, radius):

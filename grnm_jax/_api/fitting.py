@@ -1,14 +1,15 @@
 """`least_squares` and `curve_fit`."""
 
 from collections.abc import Callable
+from dataclasses import fields
 from typing import Any
 
 import equinox as eqx
 import jax
-import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from .._checks import is_traced
+from .._files.checkpoint import read_manifest
 from .._inputs.curves import (
     Curves,
     Misfit,
@@ -17,14 +18,15 @@ from .._inputs.curves import (
     explaining_shapes,
     read_curves,
 )
+from .._inputs.gaps import with_scale_checked
 from .._inputs.options import CONDITIONS
-from .._inputs.points import check_scale
 from .._inputs.squares import SumOfSquares
 from .._solve.solution import Solution
+from .._sweep.plan import Plan
+from .._sweep.run import run_sweep
 from .minimize import minimize
-from .sweep import sweep
 
-_SWEEP_OPTIONS = {"option_axes", "chunk_size", "devices", "progress", "checkpoint"}
+_PLAN_OPTIONS = {field.name for field in fields(Plan)}
 
 
 def least_squares(
@@ -60,7 +62,7 @@ def curve_fit(
     loss: str = "linear",
     scale: ArrayLike = 1.0,
     **options: Any,
-) -> Solution:
+) -> Solution | Any:
     """Fit `model(p, x)` to one curve, or to every curve along the leading axes of `y`.
 
     Many curves go through `sweep`, on every core. Under `jit`, `vmap` or `grad` they go through
@@ -70,7 +72,8 @@ def curve_fit(
     Args:
         model: `model(p, x)` gives one curve. Note the order, which is not SciPy's.
         x: An array or a PyTree, such as a tuple of several predictors.
-        y: The measurements, with the points along the last axis.
+        y: The measurements, with the points along the last axis. Like the other arrays, it may be
+            on disk, as in `sweep`.
         p0: The start, in any form that `minimize` takes. In it and in `x`, an array that begins
             with the leading axes of `y` holds a value for each curve.
         sigma: The measurements' standard deviations. It broadcasts against `y`, or has one number
@@ -82,7 +85,8 @@ def curve_fit(
 
     Returns:
         A `Solution` whose arrays begin with the leading axes of `y`. Its `residuals` are
-        `(y - model(p, x)) / sigma`, and NaN where a point was left out.
+        `(y - model(p, x)) / sigma`, and NaN where a point was left out. With `gather=False`, a
+        `SavedSweep` of that shape.
 
     Example:
         >>> import grnm_jax as grnm, numpy as np
@@ -94,37 +98,36 @@ def curve_fit(
     for name in sorted({"args", "has_aux"} & options.keys()):
         raise TypeError(f"`curve_fit` takes no `{name}`. Put data in `x`, or use `least_squares`.")
     options |= {k: OfParameters(options[k]) for k in CONDITIONS if callable(options.get(k))}
-    curves = read_curves(model, x, y, p0, sigma)
-    check_scale(*curves.args[1:])
+    at_once = is_traced(model, x, y, p0, sigma, scale, options) or _has_early_checkpoint(options)
+    curves = read_curves(model, x, y, p0, sigma, at_once)
+    curves = curves._replace(args=with_scale_checked(curves.args))
     with explaining_shapes(model, curves, x, p0):
         return _fit(SquaresWithGaps(Misfit(model), loss, scale), curves, options)
 
 
-def _fit(fun: SumOfSquares, curves: Curves, options: dict[str, Any]) -> Solution:
-    sweeps = _SWEEP_OPTIONS & options.keys()
+def _has_early_checkpoint(options: dict[str, Any]) -> bool:
+    """Its digest is of the whole of `y`, whose dtype depends on whether any curve has gaps."""
+    manifest = options.get("checkpoint") and read_manifest(options["checkpoint"])
+    return bool(manifest and manifest.is_early)
+
+
+def _fit(fun: SumOfSquares, curves: Curves, options: dict[str, Any]) -> Any:
+    sweeps = options.keys() & {*_PLAN_OPTIONS, "option_axes"}
     if not (curves.shape or sweeps):
         return minimize(fun, curves.p0, curves.args, **options)
-    if is_traced(fun, curves, options) and not sweeps:
-        fit = eqx.filter_vmap(
-            lambda p0, args: minimize(fun, p0, args, **options),
-            in_axes=(curves.p0_axes, curves.axes),
-        )
-        return _reshaped(fit(curves.p0, curves.args), curves.shape)
-    return _reshaped(_swept(fun, curves, options), curves.shape)
+    if sweeps or not is_traced(fun, curves, options):
+        return _swept(fun, curves, dict(options))
+    fit = eqx.filter_vmap(
+        lambda p0, args: minimize(fun, p0, args, **options),
+        in_axes=(curves.p0_axes, curves.axes),
+    )
+    arrays, rest = eqx.partition(fit(curves.p0, curves.args), eqx.is_array)
+    return eqx.combine(jax.tree.map(lambda a: a.reshape(curves.shape + a.shape[1:]), arrays), rest)
 
 
-def _swept(fun: SumOfSquares, curves: Curves, options: dict[str, Any]) -> Solution:
+def _swept(fun: SumOfSquares, curves: Curves, options: dict[str, Any]) -> Any:
     (x, y, weights), (x_axes, _, weights_axis) = curves.args, curves.axes
-    args, axes = (x, y.reshape(-1, y.shape[-1]), weights), (x_axes, 0, weights_axis)
-    return sweep(fun, curves.p0, args, x0_axis=curves.p0_axes, args_axes=axes, **options)
-
-
-def _reshaped(fits: Solution, shape: tuple[int, ...]) -> Solution:
-    if len(shape) == 1:
-        return fits
-    arrays, rest = eqx.partition(fits, eqx.is_array)
-    if is_traced(arrays):
-        return eqx.combine(jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), arrays), rest)
-    # In JAX, each new shape would compile.
-    arrays = jax.tree.map(lambda a: np.asarray(a).reshape(shape + a.shape[1:]), arrays)
-    return eqx.combine(jax.device_put(arrays), rest)
+    args = x, y if curves.shape else y[None], weights
+    axes = curves.p0_axes, (x_axes, 0, weights_axis), options.pop("option_axes", None)
+    plan = Plan(**{name: options.pop(name) for name in _PLAN_OPTIONS & options.keys()})
+    return run_sweep(fun, curves.p0, args, options, axes, plan, curves.shape)

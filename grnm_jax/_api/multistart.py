@@ -36,7 +36,7 @@ def multistart(
         starts: How many runs.
         seed: Seeds the scrambling of the Sobol sequence.
         radius: Results closer than this share of the box, along every axis, are one minimum.
-        **options: Any option of `sweep`. The default `step` is 5% of the box.
+        **options: Any option of `sweep` but `gather`. The default `step` is 5% of the box.
 
     Example:
         >>> import grnm_jax as grnm
@@ -46,6 +46,8 @@ def multistart(
     """
     if not radius >= 0:
         raise ValueError(f"`radius` must be zero or more, got {radius!r}.")
+    if not options.get("gather", True):
+        raise ValueError("`multistart` needs all its runs to group them, so not `gather=False`.")
     corner = fuller_corner(lower, upper)
     given = {"lower": lower, "upper": upper, **options}
     options = by_label(corner, args, given)

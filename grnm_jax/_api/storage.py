@@ -1,10 +1,12 @@
-"""`save` and `load`."""
+"""`save`, `load` and `open_sweep`."""
 
 from pathlib import Path
 
 from .._files.archive import PathLike
+from .._files.checkpoint import Checkpoint, read_manifest
 from .._files.states import read_state, write_state
 from .._solve.state import State, require_state
+from .._sweep.saved import SavedSweep
 
 
 def save(path: PathLike, state: State) -> None:
@@ -23,3 +25,15 @@ def load(path: PathLike, like: State | None = None) -> State:
             lists, tuples and dicts. A file of format 1 needs it too.
     """
     return read_state(Path(path), None if like is None else require_state(like, "like"))
+
+
+def open_sweep(folder: PathLike) -> SavedSweep:
+    """Open the `checkpoint` of a `sweep` or a `curve_fit`, finished or not, to read its results.
+
+    It needs neither the objective nor the inputs. In `x`, `aux` and `residuals`, a class other than
+    a list, a tuple or a dict comes back as a dict of its arrays.
+    """
+    manifest = read_manifest(folder)
+    if manifest is None:
+        raise FileNotFoundError(f"{folder} is no checkpoint of a sweep: it has no manifest.npz.")
+    return SavedSweep(Checkpoint(folder, manifest), manifest.form)

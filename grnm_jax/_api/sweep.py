@@ -3,15 +3,12 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 from jaxtyping import PyTree
 
 from .._files.archive import PathLike
-from .._inputs.functions import explaining_tables
-from .._inputs.labels import with_runs_first
-from .._solve.solution import Solution, with_names
-from .._sweep.pool import solve_all
-from .._sweep.reading import read_work
+from .._solve.solution import Solution
+from .._sweep.plan import Plan
+from .._sweep.run import run_sweep
 
 
 def sweep(
@@ -26,12 +23,14 @@ def sweep(
     devices: Sequence[Any] | None = None,
     progress: bool | None = None,
     checkpoint: PathLike | None = None,
+    gather: bool = True,
     **options: Any,
-) -> Solution:
+) -> Solution | Any:
     """Run `minimize` on a batch of starts, data sets or both, on every core, device and host.
 
     The runs go in chunks, with one compilation for any batch size. A run with bad input ends
-    with `Status.INVALID_INPUT`; a fault that all runs share is raised.
+    with `Status.INVALID_INPUT`; a fault that all runs share is raised. An array that is not in
+    memory, such as a memory map or one of Zarr, h5py or Dask, is read a chunk at a time.
 
     Args:
         fun: As in `minimize`.
@@ -47,10 +46,12 @@ def sweep(
         devices: The devices to use. Default: all of this host's.
         progress: Whether to show a bar. Default: after two seconds, in a terminal or notebook.
         checkpoint: A folder for finished chunks. The same call resumes from it.
+        gather: If False, the results stay in `checkpoint`, and take no memory.
         **options: Any option of `minimize`.
 
     Returns:
-        A `Solution` whose arrays have the runs as their first axis, without `state`.
+        A `Solution` whose arrays have the runs as their first axis, without `state`. With
+        `gather=False`, a `SavedSweep`.
 
     Example:
         >>> import grnm_jax as grnm, numpy as np
@@ -59,9 +60,5 @@ def sweep(
         >>> np.allclose(runs.x, targets, atol=1e-3)
         True
     """
-    with jax.set_mesh(None):  # A sweep makes its own.
-        work = read_work(fun, x0, args, options, (x0_axis, args_axes, option_axes))
-        with explaining_tables(args):
-            staged = work.staged()
-        runs = solve_all(work, staged, chunk_size, devices, progress, checkpoint)
-    return with_names(runs, with_runs_first(x0, x0_axis)[0])
+    plan = Plan(chunk_size, devices, progress, checkpoint, gather)
+    return run_sweep(fun, x0, args, options, (x0_axis, args_axes, option_axes), plan)

@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import uuid
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -12,7 +13,7 @@ import numpy as np
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 2  # Of a kind of file that gives no version of its own.
 TEMPORARY_SUFFIX = ".partial"
 
 
@@ -21,14 +22,22 @@ class DamagedFile(ValueError):
 
 
 def digest(arrays: list[np.ndarray]) -> str:
+    return digest_in_parts((array, [array]) for array in arrays)
+
+
+def digest_in_parts(arrays: Iterable[tuple[Any, Iterable[np.ndarray]]]) -> str:
+    """Each array comes as something with its dtype and shape, and as its rows in any parts."""
     total = hashlib.sha256()
-    for array in arrays:
-        total.update(f"{array.dtype}{array.shape}".encode())
-        total.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
+    for like, parts in arrays:
+        total.update(f"{like.dtype}{like.shape}".encode())
+        for part in parts:
+            total.update(np.ascontiguousarray(part).reshape(-1).view(np.uint8).data)
     return total.hexdigest()
 
 
-def write_archive(path: Path, kind: str, header: dict[str, Any], arrays: dict[str, Any]) -> None:
+def write_archive(
+    path: Path, kind: str, header: dict[str, Any], arrays: dict[str, Any], replaces: bool = True
+) -> None:
     """Write a NumPy `.npz` archive whose `header` entry is JSON. It appears whole or not at all."""
     arrays = {name: np.asarray(array) for name, array in arrays.items()}
     header = {"format": kind, "version": FORMAT_VERSION, "names": list(arrays), **header}
@@ -40,34 +49,50 @@ def write_archive(path: Path, kind: str, header: dict[str, Any], arrays: dict[st
             np.savez(file, *arrays.values(), header=json.dumps(header), allow_pickle=False)
             file.flush()
             os.fsync(file.fileno())
-        temporary.replace(path)
+        (os.replace if replaces else _place_unless_there)(temporary, path)
     finally:
         temporary.unlink(missing_ok=True)
 
 
-def read_archive(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def _place_unless_there(temporary: Path, path: Path) -> None:
+    try:
+        os.link(temporary, path)
+    except OSError:  # It is there, or the file system has no links.
+        if not path.exists():
+            temporary.replace(path)
+
+
+def read_archive(
+    path: Path, kind: str, newest: int = FORMAT_VERSION, wanted: Callable[[str], bool] | None = None
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """If only some arrays are `wanted`, the zip file's own checksums stand in for the digest."""
     version = None
     with path.open("rb") as file:
         try:
             archive = np.load(file, allow_pickle=False)
             header = json.loads(str(archive["header"]))
             version = int(header["version"])
-            if version <= FORMAT_VERSION:
-                return header, _checked_arrays(archive, header, kind)
+            if version <= newest:
+                return header, _checked_arrays(archive, header, kind, wanted)
         except Exception as error:  # Damage can surface from zipfile, zlib, NumPy or JSON.
-            wanted = f"{kind} file" + (f" of format version {version}" if version else "")
-            raise DamagedFile(f"{path} is damaged, or is no {wanted}.") from error
+            sought = f"{kind} file" + (f" of format version {version}" if version else "")
+            raise DamagedFile(f"{path} is damaged, or is no {sought}.") from error
     raise ValueError(
-        f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}."
+        f"{path} has format version {version}, and this release reads up to {newest}."
         " Upgrade grnm_jax."
     )
 
 
-def _checked_arrays(archive: Any, header: dict[str, Any], kind: str) -> dict[str, np.ndarray]:
-    arrays = [archive[f"arr_{k}"] for k in range(len(header["names"]))]
-    if header["version"] >= 2:  # NumPy keeps only the bytes of a dtype such as bfloat16.
-        pairs = zip(arrays, header["dtypes"], strict=True)
-        arrays = [a.view(jnp.dtype(name)) if a.dtype.kind == "V" else a for a, name in pairs]
-    if header["format"] != kind or header["digest"] != digest(arrays):
+def _checked_arrays(
+    archive: Any, header: dict[str, Any], kind: str, wanted: Callable[[str], bool] | None
+) -> dict[str, np.ndarray]:
+    def read(k: int) -> np.ndarray:
+        array = archive[f"arr_{k}"]
+        # NumPy keeps only the bytes of a dtype such as bfloat16.
+        is_raw = array.dtype.kind == "V" and header["version"] >= 2
+        return array.view(jnp.dtype(header["dtypes"][k])) if is_raw else array
+
+    arrays = {name: read(k) for k, name in enumerate(header["names"]) if not wanted or wanted(name)}
+    if header["format"] != kind or not (wanted or header["digest"] == digest([*arrays.values()])):
         raise ValueError("The header does not match.")
-    return dict(zip(header["names"], arrays, strict=True))
+    return arrays

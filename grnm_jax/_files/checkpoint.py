@@ -1,92 +1,105 @@
 """A folder of finished chunks, tied to the inputs that produced them."""
 
+from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from .archive import TEMPORARY_SUFFIX, DamagedFile, PathLike, digest, read_archive, write_archive
 
 _MANIFEST, _CHUNK = "grnm_jax sweep", "grnm_jax sweep chunk"
+_VERSION = 3
 
 
-class Fingerprint(NamedTuple):
+class Manifest(NamedTuple):
+    """Before format 3 it ended at `chunk_length`, and `inputs` held the digests of all arrays."""
+
     inputs: dict[str, str]
-    """For each argument, text that differs whenever it does."""
+    """For each argument, text that differs whenever it does, but for the runs' own numbers."""
     code: str
     values: np.ndarray
-    """A digest of the objective's trace, and its values at a few points."""
+    jax: str
+    """A digest of the objective's trace, its values at a few points, and the JAX that gave them."""
+    chunk_length: int
+    contents: dict[str, str]
+    """As `inputs`, with the runs' own numbers, for the arguments that had them in memory."""
+    sample: list[np.ndarray]
+    """The own arrays of the few runs that gave `values`."""
+    form: dict[str, Any]
+    """What the names of a chunk's arrays do not tell about the results."""
+
+    @property
+    def is_early(self) -> bool:
+        return not self.sample
+
+    @property
+    def size(self) -> int:
+        return int(self.inputs["batch"].split()[0])
 
 
-def agree(values: np.ndarray, others: np.ndarray) -> bool:
-    """Whether two fingerprints' values differ only by rounding."""
-    tolerance = 256 * np.finfo(values.dtype).eps
-    return values.shape == others.shape and np.allclose(values, others, tolerance, 0, True)
+def read_manifest(folder: PathLike) -> Manifest | None:
+    try:
+        header, arrays = read_archive(Path(folder, "manifest.npz"), _MANIFEST, _VERSION)
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    except DamagedFile:
+        raise refusal(folder, "its manifest is damaged, so its chunks cannot be trusted") from None
+    fields = {"contents": {}, "form": {}, **header, "values": arrays.pop("values")}
+    fields["sample"] = list(arrays.values())
+    return Manifest(*(fields[name] for name in Manifest._fields))
+
+
+def create(folder: PathLike, manifest: Manifest) -> None:
+    """Another host or thread may be quicker, and then its manifest stands."""
+    folder = Path(folder)
+    if folder.is_file():
+        raise refusal(folder, "it is a file, and a checkpoint is a folder")
+    folder.mkdir(parents=True, exist_ok=True)
+    others = [path for path in folder.iterdir() if path.suffix != TEMPORARY_SUFFIX]
+    if others and not (folder / "manifest.npz").exists():
+        raise refusal(folder, "the folder holds other files, and no manifest")
+    header: dict[str, Any] = manifest._asdict() | {"version": _VERSION}
+    arrays = {"values": header.pop("values")}
+    arrays |= {f"sample[{k}]": array for k, array in enumerate(header.pop("sample"))}
+    write_archive(folder / "manifest.npz", _MANIFEST, header, arrays, replaces=False)
+
+
+def refusal(folder: PathLike, reason: str) -> ValueError:
+    return ValueError(
+        f"Cannot use `checkpoint` {folder}: {reason}. Nothing in it was changed. Choose another"
+        " path, or delete this one."
+    )
 
 
 class Checkpoint:
-    """Opens or creates the folder, and refuses one that another sweep made."""
+    """The chunks of a folder with this manifest. Threads may share it."""
 
-    def __init__(self, folder: PathLike, sweep: Fingerprint, chunk_length: int):
-        self._folder = Path(folder)
-        manifest = self._folder / "manifest.npz"
-        inputs, code, values = sweep
-        if not manifest.exists():
-            self._create()
-            header = dict(inputs=inputs, code=code, jax=jax.__version__, chunk_length=chunk_length)
-            if not manifest.exists():  # Another host may have been quicker.
-                write_archive(manifest, _MANIFEST, header, {"values": values})
-        try:
-            header, saved = read_archive(manifest, _MANIFEST)
-        except DamagedFile:
-            raise self._refusal(
-                "its manifest is damaged, so its chunks cannot be trusted"
-            ) from None
-        for name in sorted(inputs.keys() | header["inputs"].keys()):
-            if inputs.get(name) != header["inputs"].get(name):
-                raise self._refusal(f"it was made with a different `{name}`")
-        # A trace can differ between releases of JAX, and cannot see into a callback.
-        same_code = header["code"] == code or header["jax"] != jax.__version__
-        if not (same_code and agree(values, saved["values"])):
-            raise self._refusal(
-                "it was made with a different objective `fun`, `constraints` or `equalities`"
-            )
-        self.chunk_length: int = header["chunk_length"]
-        self._identity = digest([np.array(repr(sorted(inputs.items()))), saved["values"]])
+    def __init__(self, folder: PathLike, manifest: Manifest):
+        self.folder, self.manifest = Path(folder).absolute(), manifest
+        self._identity = digest([np.array(repr(sorted(manifest.inputs.items()))), manifest.values])
 
-    def read(self, runs: range, shapes: dict[str, jax.ShapeDtypeStruct]) -> list[np.ndarray] | None:
-        """A chunk's arrays, given those of one run, or None if it is missing or damaged."""
+    def chunk(self, number: int) -> range:
+        length = self.manifest.chunk_length
+        return range(self.manifest.size)[number * length : (number + 1) * length]
+
+    def read(
+        self, runs: range, inputs: str | None = None, wanted: Callable[[str], bool] | None = None
+    ) -> dict[str, np.ndarray] | None:
+        """None if the chunk is missing, damaged, or has another digest of its `inputs`."""
         try:
-            header, arrays = read_archive(self._path(runs), _CHUNK)
+            header, arrays = read_archive(self._path(runs), _CHUNK, _VERSION, wanted)
         except (FileNotFoundError, DamagedFile):
             return None
         if [header["sweep"], header["runs"]] != [self._identity, [runs.start, runs.stop]]:
             return None
-        # What `Solution` has gained since the chunk was written, such as a new count, is zero.
-        return [
-            arrays[name] if name in arrays else np.zeros((len(runs), *one.shape), one.dtype)
-            for name, one in shapes.items()
-        ]
+        # An early manifest vouches for all the inputs.
+        is_current = inputs is None or self.manifest.is_early or header.get("inputs") == inputs
+        return arrays if is_current else None
 
-    def write(self, runs: range, arrays: dict[str, np.ndarray]) -> None:
-        header = {"sweep": self._identity, "runs": [runs.start, runs.stop]}
-        write_archive(self._path(runs), _CHUNK, header, arrays)
+    def write(self, runs: range, inputs: str, arrays: dict[str, np.ndarray]) -> None:
+        header = dict(version=_VERSION, sweep=self._identity, runs=[runs.start, runs.stop])
+        write_archive(self._path(runs), _CHUNK, header | {"inputs": inputs}, arrays)
 
     def _path(self, runs: range) -> Path:
-        return self._folder / f"chunk-{runs.start:010}.npz"
-
-    def _create(self) -> None:
-        if self._folder.is_file():
-            raise self._refusal("it is a file, and a checkpoint is a folder")
-        self._folder.mkdir(parents=True, exist_ok=True)
-        names = [path.name for path in self._folder.iterdir()]
-        others = [name for name in names if not name.endswith(TEMPORARY_SUFFIX)]
-        if others and not (self._folder / "manifest.npz").exists():
-            raise self._refusal("the folder holds other files, and no manifest")
-
-    def _refusal(self, reason: str) -> ValueError:
-        return ValueError(
-            f"Cannot use `checkpoint` {self._folder}: {reason}. Nothing in it was changed. Choose"
-            " another path, or delete this one."
-        )
+        return self.folder / f"chunk-{runs.start:010}.npz"

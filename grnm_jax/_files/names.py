@@ -202,6 +202,11 @@ def solution_arrays(solution: Solution) -> dict[str, Any]:
     return {_SOLUTION.get(path, path): leaf for path, leaf in named.items() if eqx.is_array(leaf)}
 
 
+def solution_path(name: str) -> str:
+    """Where in a `Solution` the array of this name belongs."""
+    return next((path for path, own in _SOLUTION.items() if own == name), name)
+
+
 def _seats(state: State) -> tuple[Any, ...]:
     return _own_run(state).memory.seats if isinstance(state._setup.method, GRNM) else ()
 

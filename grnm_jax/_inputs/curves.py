@@ -2,6 +2,7 @@
 
 import contextlib
 import inspect
+import itertools
 import math
 from collections.abc import Callable, Collection, Iterator
 from typing import Any, ClassVar, NamedTuple
@@ -13,10 +14,12 @@ from jaxtyping import Array, PyTree
 
 from .._checks import namespace
 from .arrays import lists_to_arrays, read_tree
+from .gaps import Points, weighed
 from .labels import axes_of, require_one_order
 from .layout import read_start
 from .points import begins_with, is_per_curve, read_points
 from .squares import SumOfSquares, shapes_of
+from .stored import Rows, Stored, leave_stored, read_whole, rows_of, with_blanks
 
 _FAILS, _ONE_NUMBER, _WHOLE_CURVE = range(3)
 
@@ -27,12 +30,9 @@ class Curves(NamedTuple):
     shape: tuple[int, ...]
     p0: PyTree
     p0_axes: PyTree
-    args: tuple[PyTree, Any, Any]
+    args: Points
     """x, y and the weights. A point that is left out has NaN for y."""
-    axes: tuple[PyTree, Any, Any]
-
-    def args_of(self, curve: int) -> tuple[PyTree, Any, Any]:
-        return _pick(self.args, self.axes, curve)
+    axes: Points
 
 
 class Misfit(eqx.Module):
@@ -71,7 +71,23 @@ def predict(model: Any, p: PyTree, x: PyTree, shape: tuple[int, ...], **key: Any
     return jnp.broadcast_to(fitted, shape)
 
 
-def read_curves(model: Any, x: PyTree, y: Any, p0: PyTree, sigma: Any) -> Curves:
+def read_curves(
+    model: Any, x: PyTree, y: Any, p0: PyTree, sigma: Any, at_once: bool = False
+) -> Curves:
+    """The curves of stored arrays are left to be read in chunks, unless `at_once`."""
+    curves = _likeliest(model, x, y, p0, sigma)
+    starts, points = read_whole((curves.p0, curves.args), Stored | Rows if at_once else Stored)
+    return curves._replace(p0=starts, args=weighed(points, curves.axes))
+
+
+def read_one_curve(model: Any, x: PyTree, y: Any, p: PyTree, sigma: Any, curve: int) -> Points:
+    """The x, y and weights of the curve whose parameters are `p`."""
+    _check_model(model)
+    curves = _best(model, _readings(x, y, p, sigma, shares_p0=(True,)).values())
+    return _pick(weighed(read_whole(curves.args), curves.axes), curves.axes, curve)
+
+
+def _likeliest(model: Any, x: PyTree, y: Any, p0: PyTree, sigma: Any) -> Curves:
     """Where an input merely happens to begin with the curves' shape, only the model can tell."""
     _check_model(model)
     readings = _readings(x, y, p0, sigma, shares_p0=(False, True))
@@ -88,26 +104,16 @@ def read_curves(model: Any, x: PyTree, y: Any, p0: PyTree, sigma: Any) -> Curves
     )
 
 
-def read_one_curve(model: Any, x: PyTree, y: Any, p: PyTree, sigma: Any, curve: int) -> tuple:
-    """The x, y and weights of the curve whose parameters are `p`."""
-    _check_model(model)
-    return _best(model, _readings(x, y, p, sigma, shares_p0=(True,)).values()).args_of(curve)
-
-
 def _readings(
     x: PyTree, y: Any, p0: PyTree, sigma: Any, shares_p0: tuple[bool, ...]
 ) -> dict[tuple[bool, bool], Curves]:
-    """By whether `x` and `p0` are shared, with the likeliest first."""
+    """By whether `x` and `p0` are shared, with the likeliest first. The gaps are still there."""
     require_one_order({"x": x, "y": y, "sigma": sigma})
-    readings = {}
-    for shares_x in (False, True):
-        points = read_points(x, y, sigma, shares_x)
-        for shares in shares_p0:
-            curves = _split(*points, p0, shares_x, shares)
-            kind = not jax.tree.leaves(curves.axes[0]), not jax.tree.leaves(curves.p0_axes)
-            readings.setdefault(kind, curves)
-        if all(is_shared for is_shared, _ in readings):
-            break
+    readings, points = {}, read_points(x, y, sigma)
+    for shares_x, shares in itertools.product((False, True), shares_p0):
+        curves = _split(*points, p0, shares_x, shares)
+        kind = not jax.tree.leaves(curves.axes[0]), not jax.tree.leaves(curves.p0_axes)
+        readings.setdefault(kind, curves)
     return readings
 
 
@@ -117,11 +123,13 @@ def _best(model: Any, readings: Collection[Curves]) -> Curves:
     return max(readings, key=lambda curves: _match(model, curves))
 
 
-def _split(x: PyTree, y: Any, weights: Any, p0: PyTree, shares_x: bool, shares_p0: bool) -> Curves:
+def _split(x: PyTree, y: Any, sigma: Any, p0: PyTree, shares_x: bool, shares_p0: bool) -> Curves:
     shape, points = y.shape[:-1], y.shape[-1]
 
     def split(tree: PyTree, is_own: Callable[[Any], bool]) -> tuple[PyTree, PyTree]:
         def flat(leaf: Any) -> Any:
+            if isinstance(leaf, Stored):
+                return leaf.rows(shape)
             own = leaf.shape[len(shape) :]
             return namespace(leaf).broadcast_to(leaf, shape + own).reshape(math.prod(shape), *own)
 
@@ -129,13 +137,14 @@ def _split(x: PyTree, y: Any, weights: Any, p0: PyTree, shares_x: bool, shares_p
         return jax.tree.map(lambda leaf: flat(leaf) if shape and is_own(leaf) else leaf, tree), axes
 
     x, x_axes = split(x, lambda leaf: not shares_x and is_per_curve(leaf, shape, points))
-    (y, weights), axes = split((y, weights), lambda leaf: leaf.ndim > 1)
-    starts, p0_axes = split(read_tree(p0, "p0"), lambda leaf: begins_with(leaf, shape))
+    (y, sigma), axes = split((y, sigma), lambda leaf: leaf.ndim > 1)
+    starts = read_tree(leave_stored(p0, "p0"), "p0")
+    starts, p0_axes = split(starts, lambda leaf: begins_with(leaf, shape))
     if shares_p0 or not jax.tree.leaves(p0_axes):
         starts, p0_axes = p0, None
     elif axes_of(p0) and len(shape) == 1:
         starts, p0_axes = p0, 0
-    return Curves(shape, starts, p0_axes, (x, y, weights), (x_axes, *axes))
+    return Curves(shape, starts, p0_axes, (x, y, sigma), (x_axes, *axes))
 
 
 @contextlib.contextmanager
@@ -168,16 +177,17 @@ def _check_model(model: Any) -> None:
 
 def _pick(tree: PyTree, axes: PyTree, curve: int) -> PyTree:
     def pick(axis: Any, part: PyTree) -> PyTree:
-        return part if axis is None else part[curve]
+        return part if axis is None else rows_of(part, range(curve, curve + 1))[0]
 
     return jax.tree.map(pick, axes, tree, is_leaf=lambda axis: axis is None)
 
 
 def _match(model: Any, curves: Curves) -> int:
     """What the model makes of one curve's inputs."""
-    x, y, _ = curves.args_of(0)
+    x, y, _ = _pick(with_blanks(curves.args), curves.axes, 0)
     try:
-        layout, p = read_start(_pick(curves.p0, curves.p0_axes, 0))
+        starts = with_blanks(leave_stored(curves.p0, "p0"))
+        layout, p = read_start(_pick(starts, curves.p0_axes, 0))
         fitted = eqx.filter_eval_shape(
             lambda p, x: jnp.asarray(model(layout.unflatten(p), x)), p, x
         )

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .arrays import is_key, is_list_of_numbers, read_array
+from .stored import Rows, Stored, is_any_array, read_whole
 
 # Which sequences are taken for runs. A later reading is tried if the batch sizes differ.
 _LISTS_AND_TUPLES, _LISTS, _LISTS_OF_NUMBERS = range(3)
@@ -65,7 +66,7 @@ class _Found:
     def _part(self, given: Swept, part: PyTree, axis: Any) -> tuple[PyTree, PyTree]:
         name, reading = given.name, _LISTS_OF_NUMBERS if given.is_pytree else self.reading
         if axis is None:
-            return part, jax.tree.map(lambda _: False, part)
+            return read_whole(part), jax.tree.map(lambda _: False, part)
         if not isinstance(axis, int | np.integer):
             raise TypeError(f"An axis of `{name}` must be an integer or None, got {axis!r}.")
         axis = int(axis)
@@ -75,24 +76,30 @@ class _Found:
             return not own_tuple and _lists_runs(node, axis, name, reading)
 
         def stacked(node: Any) -> PyTree:
-            return _stack(node, name) if stops_at(node) else node
+            if not stops_at(node):
+                return node
+            return _stack(node if axis == 0 else read_whole(node), name)
 
         def moved(leaf: Any) -> Any:
-            return self._runs_first(name, leaf, axis) if eqx.is_array(leaf) else leaf
+            return self._runs_first(name, leaf, axis) if is_any_array(leaf) else leaf
 
         part = jax.tree.map(stacked, part, is_leaf=stops_at)
         others = jax.tree.leaves(part, is_leaf=_is_list_of_others)
-        self.passed_over += [(name, leaf, axis) for leaf in others if not eqx.is_array(leaf)]
-        return jax.tree.map(moved, part), jax.tree.map(eqx.is_array, part)
+        self.passed_over += [(name, leaf, axis) for leaf in others if not is_any_array(leaf)]
+        return jax.tree.map(moved, part), jax.tree.map(is_any_array, part)
 
     def _runs_first(self, name: str, array: Any, axis: int) -> Any:
         """In NumPy, where picking a chunk's rows compiles nothing. Random keys cannot go there."""
-        if not -array.ndim <= axis < array.ndim:
+        if not -len(array.shape) <= axis < len(array.shape):
             raise ValueError(
                 f"`{name}` has an array of shape {array.shape}, with no axis {axis} to sweep. Give"
                 " the axis None to share it between the runs."
             )
         self.sizes.setdefault(array.shape[axis], name)
+        if isinstance(array, Stored):
+            return array.with_first(axis).rows((array.shape[axis],))
+        if isinstance(array, Rows):
+            return array
         if is_key(array):
             return jnp.moveaxis(array, axis, 0)
         return np.moveaxis(np.asarray(array), axis, 0)
@@ -149,7 +156,7 @@ def _only_numbers(node: Any) -> bool:
 
 
 def _is_list_of_others(node: Any) -> bool:
-    return isinstance(node, list) and not any(map(eqx.is_array, jax.tree.leaves(node)))
+    return isinstance(node, list) and not any(map(is_any_array, jax.tree.leaves(node)))
 
 
 def _flatten(item: PyTree) -> tuple[list[Any], Any]:
@@ -157,7 +164,7 @@ def _flatten(item: PyTree) -> tuple[list[Any], Any]:
 
 
 def _is_numeric(leaf: Any) -> bool:
-    return eqx.is_array(leaf) or _only_numbers(leaf)
+    return is_any_array(leaf) or _only_numbers(leaf)
 
 
 def _are_alike(items: Any) -> bool:
@@ -175,7 +182,19 @@ def _stack(items: Any, name: str) -> PyTree:
     def join(*leaves: Any) -> Any:
         if is_key(leaves[0]):
             return jnp.stack(leaves)
-        return read_array(list(leaves), name) if _is_numeric(leaves[0]) else leaves[0]
+        if all(isinstance(leaf, Stored) for leaf in leaves):
+            return _one_each(leaves)
+        return read_array(read_whole(list(leaves)), name) if _is_numeric(leaves[0]) else leaves[0]
 
     columns = zip(*(_flatten(item)[0] for item in items), strict=True)
     return _flatten(items[0])[1].unflatten([join(*column) for column in columns])
+
+
+def _one_each(arrays: tuple[Stored, ...]) -> Rows:
+    dtype = np.result_type(*{array.dtype for array in arrays})
+
+    def read(runs: range) -> np.ndarray:
+        rows = [arrays[run].with_new_axes(1, 0).rows((1,)).whole for run in runs]
+        return np.concatenate(rows, dtype=dtype)
+
+    return Rows((len(arrays), *arrays[0].shape), dtype, read)

@@ -1,7 +1,8 @@
-"""Solving a sweep's runs a chunk at a time, with one compilation."""
+"""Solving any part of a sweep's runs, with one compilation."""
 
 import dataclasses
 import os
+import threading
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +17,8 @@ from .._solve.callback import Observer
 from .._solve.solution import Solution
 from .._solve.solve import Driver, solve_staged
 from .._trees import replace
-from .work import DRIVER_OPTIONS, Work
+from .plan import row_bytes
+from .work import DRIVER_OPTIONS, Work, typed_like
 
 _CPU_ROWS = 512  # A short chunk is padded to this, at about a microsecond a row.
 _ACCELERATOR_ROWS = 65536
@@ -47,15 +49,16 @@ class Output(NamedTuple):
     """For one run, by path."""
     form: Packed
 
-    def assemble(self, arrays: list[jax.Array]) -> Solution:
+    def assemble(self, arrays: list[Any]) -> Solution:
         return replace(self.form, arrays=arrays).unpack()
 
 
 _programs: Memo[tuple[Any, Output]] = Memo()
+_compiling = threading.RLock()  # Or threads with the same sweep would each compile it.
 
 
 class ChunkSolver:
-    """Solves any range of runs, up to `capacity` of them. Threads may share it."""
+    """Solves any runs, up to `capacity` of them. Threads may share it."""
 
     def __init__(
         self,
@@ -65,7 +68,7 @@ class ChunkSolver:
         devices: list[Any],
         chunk_size: int | None,
     ):
-        """`work` has been staged."""
+        """`work` has been staged. It need hold only a sample of the runs."""
         work = work.with_options({"callback": observer}, per_run=False)
         packed = Packed.of(work.whole)
         arrays = packed.arrays
@@ -97,28 +100,26 @@ class ChunkSolver:
             self._rows,
             self._x64,
         )
-        known = _programs.get(program)
-        self._compiled, self.output = known or _programs.put(
-            program, _compile(program), tags_in(work.whole)
-        )
+        self._compiled, self.output = _programs.get(program) or _compile_once(program, work)
         everywhere = NamedSharding(mesh, PartitionSpec())
         self._arrays = [
             array if flag or _is_slight(array) else jax.device_put(array, everywhere)
             for array, flag in zip(arrays, mapped, strict=True)
         ]
 
-    def solve(self, runs: range) -> list[np.ndarray]:
-        """The array leaves of the runs' `Solution`."""
+    def solve(self, own: list[np.ndarray]) -> list[np.ndarray]:
+        """The array leaves of some runs' `Solution`, given their own arrays."""
+        count, given = len(own[0]), iter(own)
         # Runs are dealt to the devices like cards. Rows left over are padding, and end at once.
         dealt = np.arange(self.capacity).reshape(self._rows, self._devices).T.ravel()
-        rows = runs.start + np.minimum(dealt, len(runs) - 1)
+        rows = np.minimum(dealt, count - 1)
         inputs = [
-            array[rows] if mapped else array
+            typed_like(array, next(given)[rows]) if mapped else array
             for array, mapped in zip(self._arrays, self._mapped, strict=True)
         ]
         with jax.enable_x64(self._x64):  # The caller's setting may be local to its thread.
-            results = self._compiled(inputs, dealt < len(runs))
-        undealt = np.argsort(dealt)[: len(runs)] if self._devices > 1 else slice(len(runs))
+            results = self._compiled(inputs, dealt < count)
+        undealt = np.argsort(dealt)[:count] if self._devices > 1 else slice(count)
         results = [np.asarray(result)[undealt] for result in results]
         if self._observer is not None:
             self._observer.raise_error()  # Before runs that it cut short can be saved.
@@ -130,9 +131,7 @@ def _rows_per_device(
 ) -> int:
     if chunk_size is not None:
         return -(-chunk_size // len(devices))
-    data = sum(
-        leaf[0].nbytes for leaf, mapped in zip(work.leaves, work.mapped, strict=True) if mapped
-    )
+    data = sum(map(row_bytes, work.own))
     fun, n = work.whole.fun, request.layout.size
     residuals = sum(a.aval.size for a in fun.function.jaxpr.outvars) if fun.loss else 0
     state = ((8 + request.history) * (n + 2) + 8 * residuals) * (n + 2)
@@ -151,6 +150,12 @@ def _cores() -> int:
 
 def _spec(mapped: bool) -> PartitionSpec:
     return PartitionSpec(_AXIS) if mapped else PartitionSpec()
+
+
+def _compile_once(program: _Program, work: Work) -> tuple[Any, Output]:
+    with _compiling:
+        known = _programs.get(program)
+        return known or _programs.put(program, _compile(program), tags_in(work.whole))
 
 
 def _compile(program: _Program) -> tuple[Any, Output]:

@@ -4,7 +4,7 @@ Checkpoints hold these texts and digests, so a change to them would refuse users
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,35 +13,60 @@ import numpy as np
 from jax.extend.core import Jaxpr, Literal
 
 from .._checks import Settings
-from .._files.archive import digest
-from .._files.checkpoint import Fingerprint
+from .._files.archive import digest, digest_in_parts
 from .._files.settings import given_fields, kind_of
 from .._inputs import functions
-from .._inputs.arrays import is_key
+from .._inputs.layout import read_start
 from .._inputs.squares import SumOfSquares
+from .._inputs.stored import Rows
 from .._traced import equations
-from .work import Call, Work
+from .plan import rows_to_read, split
+from .work import PROBED_RUNS, Call, Work, plain
 
 _NO_EFFECT = {"callback", "schedule"}  # These may change between a sweep and its resumption.
-_PROBED_RUNS = 4
 
 
-def fingerprint(work: Work) -> Fingerprint:
-    return Fingerprint(_describe_inputs(work), *_examine_objective(work))
+class Fingerprint(NamedTuple):
+    """A digest of what the objective and constraints compute, and their values at a few points."""
+
+    code: str
+    values: np.ndarray
 
 
-def _describe_inputs(work: Work) -> dict[str, str]:
-    call = work.whole
-    given = {"x0": call.x0, "args": call.args, **call.options}
-    described = {}
-    for name, value in given.items():
+def agree(values: np.ndarray, others: np.ndarray) -> bool:
+    """Whether two fingerprints' values differ only by rounding."""
+    tolerance = 256 * np.finfo(values.dtype).eps
+    return values.shape == others.shape and np.allclose(values, others, tolerance, 0, True)
+
+
+def describe_inputs(work: Work, with_rows: bool = False) -> dict[str, str]:
+    """Text for each argument. Of the runs' own arrays it has the shapes, and the rows if asked."""
+    pairs = zip(work.leaves, work.mapped, strict=True)
+    leaves = [f"{a.dtype}{list(a.shape)}" if own and not with_rows else a for a, own in pairs]
+    call, described = work.structure.unflatten(leaves), {}
+    for name, value in _arguments(call).items():
         if name not in _NO_EFFECT and value is not None and value is not False:
             described[name] = _describe(value)
     if isinstance(call.fun, SumOfSquares):  # The same values without residuals give other chunks.
         described["fun"] = "SumOfSquares"
     mapped = work.structure.unflatten(work.mapped)
     described["batch"] = f"{work.size} {jax.tree.leaves((mapped.x0, mapped.args))}"
-    return described | {"dtype": str(work.valid_request.layout.dtype)}
+    return described | {"dtype": str(read_start(work.blank.call(0).x0)[0].dtype)}
+
+
+def describe_contents(work: Work) -> dict[str, str]:
+    """Text for the numbers of each argument whose runs are all in memory."""
+    flags = _arguments(work.structure.unflatten(work.mapped))
+    return {
+        name: _describe(value)
+        for name, value in _arguments(work.whole).items()
+        if any(jax.tree.leaves(flags[name]))
+        and not any(isinstance(leaf, Rows) for leaf in jax.tree.leaves(value))
+    }
+
+
+def _arguments(call: Call) -> dict[str, Any]:
+    return {"x0": call.x0, "args": call.args, **call.options}
 
 
 def _describe(value: Any) -> str:
@@ -54,14 +79,13 @@ def _describe(value: Any) -> str:
         parts = jax.tree.leaves_with_path(value)
         return repr([(jax.tree_util.keystr(path), _describe(leaf)) for path, leaf in parts] or None)
     if eqx.is_array(value):
-        return digest([_as_numpy(value)])
+        return digest([np.asarray(plain(value))])
+    if isinstance(value, Rows):
+        parts = split(range(value.shape[0]), rows_to_read(value))
+        return digest_in_parts([(value, map(value.read, parts))])
     if isinstance(value, bool | int | float | str):
         return repr(value)
     return getattr(value, "__qualname__", type(value).__qualname__)
-
-
-def _as_numpy(array: Any) -> np.ndarray:
-    return np.asarray(jax.random.key_data(array) if is_key(array) else array)
 
 
 def _condition(call: Call, name: str, x: Any) -> jax.Array:
@@ -80,9 +104,7 @@ def _wiring(jaxpr: Jaxpr) -> str:
     return repr(lines)
 
 
-def _examine_objective(work: Work) -> tuple[str, np.ndarray]:
-    """A digest of what the objective and constraints compute, and their values at a few points."""
-
+def fingerprint(work: Work) -> Fingerprint:
     def evaluate(call: Any, x: Any) -> jax.Array:
         key = call.options.get("key")
         given = {} if key is None else {"key": key}
@@ -96,15 +118,16 @@ def _examine_objective(work: Work) -> tuple[str, np.ndarray]:
     layout, values = request.layout, [np.empty(0, request.layout.dtype)]
     # A start that may be infeasible shows little, so such sweeps are told apart by more.
     looks_closer = bool(request.conditions) and not request.method._needs_feasible_start
-    for run in work.spread(_PROBED_RUNS):
+    for run in work.spread(PROBED_RUNS):
+        call = work.call(run)
         try:
-            own = work.request(run)
+            own = call.request()
         except ValueError:
             continue
         x = np.asarray(own.x0 if own.simplex is None else own.simplex[0])
         low = -math.inf if own.lower is None else own.lower
         high = math.inf if own.upper is None else own.upper
-        call, nearby = work.call(run), np.clip(1.01 * x + 0.01, low, high)
+        nearby = np.clip(1.01 * x + 0.01, low, high)
         if looks_closer:
             uneven = np.clip(nearby + np.sin(1 + np.arange(x.size)) ** 2 / 100, low, high)
             point = layout.unflatten(jnp.asarray(uneven, layout.dtype))
@@ -118,9 +141,9 @@ def _examine_objective(work: Work) -> tuple[str, np.ndarray]:
     start = layout.parameters(jnp.asarray(request.x0))
     call = work.call(0)
     closed = jax.make_jaxpr(lambda x: evaluate(call, eqx.combine(x, layout.rest)))(start)
-    parts = [_as_numpy(constant) for constant in closed.consts]
+    parts = [np.asarray(plain(constant)) for constant in closed.consts]
     for equation in equations(closed.jaxpr):
         parts += [np.asarray(atom.val) for atom in equation.invars if isinstance(atom, Literal)]
         parts.append(np.array(equation.primitive.name))
     parts += [np.array(_wiring(closed.jaxpr))] if looks_closer else []
-    return digest(parts), np.concatenate(values).astype(layout.dtype)
+    return Fingerprint(digest(parts), np.concatenate(values).astype(layout.dtype))

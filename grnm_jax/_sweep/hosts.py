@@ -1,67 +1,108 @@
 """Sharing a sweep among the processes of `jax.distributed`. They talk only to start and to end."""
 
+import contextlib
 import json
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from .._files.checkpoint import Fingerprint, agree
+from .fingerprint import agree, describe_contents, describe_inputs, fingerprint
+from .work import Work
 
 
 def own_chunks(chunks: list[range]) -> list[range]:
     return chunks[jax.process_index() :: jax.process_count()]
 
 
-def require_same_call(own: Fingerprint) -> None:
-    """Raise on every host unless they were all given the same sweep."""
+@contextlib.contextmanager
+def failing_together() -> Iterator[None]:
+    """Waits for all hosts. An error on one is raised on all, or the others would wait for ever."""
+    try:
+        yield
+    except Exception as error:
+        _from_all(f"{type(error).__name__}: {error}")
+        raise
+    for host, error in enumerate(_from_all(None)):
+        if error is not None:
+            raise RuntimeError(f"The sweep failed on host {host}. {error}")
+
+
+def shared_sample(work: Work) -> Work:
+    """A few runs in memory. Raises on every host unless they were all given the same sweep."""
     if jax.process_count() == 1:
-        return
-    calls = _from_all([own.inputs, own.values.tolist()])
-    for host, (inputs, values) in enumerate(calls):
-        first_inputs, first_values = calls[0]
-        names = sorted(inputs.keys() | first_inputs.keys(), key=lambda name: name == "batch")
-        differing = [f"`{name}`" for name in names if inputs.get(name) != first_inputs.get(name)]
-        # Other hardware may round otherwise, so traces and their constants are not compared.
-        if not (differing or agree(np.array(values, own.values.dtype), np.array(first_values))):
-            differing = ["`fun` or `constraints`"]
-        if differing:
-            raise ValueError(
-                "Every host must pass `sweep` the same input, with the whole batch, but hosts 0"
-                f" and {host} differ in {differing[0]}. If it is random, give them one seed."
-            )
+        return work.with_own(work.sample())
+    texts = _from_all([describe_inputs(work), describe_contents(work)])
+    for host, own in enumerate(texts):
+        for described, first in zip(own, texts[0], strict=True):
+            for name in sorted(described.keys() | first.keys(), key=lambda name: name == "batch"):
+                if described.get(name) != first.get(name):
+                    raise _disagreement(host, f"`{name}`")
+
+    reads = jax.process_index() == 0 or not work.is_stored  # The first rows are the first host's.
+    with failing_together():
+        rows = work.sample() if reads else work.blank.read(range(1))
+    sample = work.with_own([_gathered(array)[0] for array in rows])
+    with failing_together():
+        values = fingerprint(sample).values
+    # Other hardware may round otherwise, so traces and their constants are not compared.
+    found = [np.array(each, values.dtype) for each in _from_all(values.tolist())]
+    for host, each in enumerate(found):
+        if not agree(each, found[0]):
+            raise _disagreement(host, "`fun` or `constraints`")
+    return sample
 
 
-def _from_all(value: Any) -> list[Any]:
-    """Each host's value, through JSON."""
-    text = json.dumps(value).encode()
-    longest = int(multihost_utils.process_allgather(np.int32(len(text))).max())
-    texts = multihost_utils.process_allgather(np.frombuffer(text.ljust(longest), np.uint8))
-    return [json.loads(row.tobytes()) for row in texts]
+def saved_length(own: int | None) -> int | None:
+    """The chunks' length in any host's checkpoint. A host that has joined since may have none."""
+    return next(filter(None, [own, *_from_all(own)]), None)
 
 
-def require_agreement(size: int, chunk_length: int) -> None:
-    """Raise on every host unless they all split the same batch in the same way."""
-    if jax.process_count() > 1:
-        plans = multihost_utils.process_allgather(np.array([size, chunk_length], np.int32))
-        if np.any(plans != plans[0]):
-            raise ValueError(
-                "Every host must pass `sweep` the whole batch and the same `chunk_size`, but"
-                f" their (runs, runs per chunk) are {plans.tolist()}."
-            )
+def require_same_length(chunk_length: int) -> None:
+    lengths = _from_all(chunk_length)
+    if len(set(lengths)) > 1:
+        raise ValueError(
+            f"Every host must pass `sweep` the same `chunk_size`, but their chunks have {lengths}"
+            " runs."
+        )
 
 
-def exchange(results: list[np.ndarray], chunks: list[range]) -> None:
+def exchange(results: Iterable[np.ndarray], chunks: list[range]) -> None:
     """Fill in the rows that other hosts solved."""
     hosts = jax.process_count()
     if hosts == 1:
         return
-    shares = [np.array([run for c in chunks[k::hosts] for run in c], int) for k in range(hosts)]
+    owners = np.repeat(np.arange(len(chunks)) % hosts, [*map(len, chunks)])
+    shares = [np.flatnonzero(owners == host) for host in range(hosts)]
     own = np.resize(shares[jax.process_index()], len(shares[0]))
     for result in results:
-        if result.size:
-            # As bytes, so that no dtype is narrowed on the way.
-            parts = multihost_utils.process_allgather(result[own].reshape(-1).view(np.uint8))
-            for share, part in zip(shares, parts, strict=True):
-                result[share] = part.view(result.dtype).reshape(-1, *result.shape[1:])[: len(share)]
+        for share, part in zip(shares, _gathered(result[own]), strict=True):
+            result[share] = part[: len(share)]
+
+
+def _disagreement(host: int, subject: str) -> ValueError:
+    return ValueError(
+        "Every host must pass `sweep` the same input, with the whole batch, but hosts 0"
+        f" and {host} differ in {subject}. If it is random, give them one seed."
+    )
+
+
+def _gathered(array: np.ndarray) -> np.ndarray:
+    """Each host's array. They travel as bytes, so that no dtype is narrowed on the way."""
+    shape = jax.process_count(), *array.shape
+    if not array.size:
+        return np.empty(shape, array.dtype)
+    own = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
+    return multihost_utils.process_allgather(own).view(array.dtype).reshape(shape)
+
+
+def _from_all(value: Any) -> list[Any]:
+    """Each host's value, through JSON."""
+    if jax.process_count() == 1:
+        return [value]
+    text = json.dumps(value).encode()
+    longest = int(multihost_utils.process_allgather(np.int32(len(text))).max())
+    texts = _gathered(np.frombuffer(text.ljust(longest), np.uint8))
+    return [json.loads(row.tobytes()) for row in texts]

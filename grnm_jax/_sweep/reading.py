@@ -10,11 +10,12 @@ from jaxtyping import PyTree
 from .._checks import is_traced, warn
 from .._inputs.arrays import read_data, read_tree
 from .._inputs.functions import as_tuple, read_args, read_key
-from .._inputs.labels import check_plain_rows, has_labels, require_one_order, with_runs_first
+from .._inputs.labels import has_labels, require_one_order, with_runs_first
 from .._inputs.layout import read_start
 from .._inputs.options import DEFAULT_METHOD, by_label, check_driver_options, read_errors
 from .._inputs.runs import Swept, find_runs
 from .._inputs.squares import SumOfSquares
+from .._inputs.stored import leave_stored
 from .work import DRIVER_OPTIONS, Call, Work
 
 # Each with what a missing entry means.
@@ -25,6 +26,7 @@ _PER_RUN_OPTIONS |= {"lower": -np.inf, "upper": np.inf}
 def read_work(
     fun: Any, x0: PyTree, args: Any, options: dict[str, Any], axes: tuple[Any, Any, Any]
 ) -> Work:
+    """It reads no row of a stored array."""
     x0_axis, args_axes, option_axes = axes
     options = {"method": DEFAULT_METHOD, **DRIVER_OPTIONS, **options}
     check_driver_options(options["callback"], options["schedule"])
@@ -39,23 +41,25 @@ def read_work(
     if is_traced(fun, x0, args, options):
         raise TypeError("`sweep` cannot run under `jit`, `vmap` or `grad`. Use `vmap(minimize)`.")
 
+    options = by_label(labelled_start(x0, x0_axis), args, options)
     x0, x0_axis = with_runs_first(x0, x0_axis)
-    lists_starts = x0_axis is not None and isinstance(x0, list) and x0 and has_labels(x0[0])
-    start = x0[0] if lists_starts else x0
-    options = by_label(start, args, options)
     require_one_order({"x0": x0})
+    x0, args = leave_stored(x0, "x0"), leave_stored(as_tuple(args), "args")
+    options |= {name: leave_stored(options[name], name) for name in option_axes}
     for name, missing in _PER_RUN_OPTIONS.items():
         if options.get(name) is not None:
             options[name] = read_tree(options[name], name, missing)
     args_axes = tuple(args_axes) if isinstance(args_axes, list) else args_axes
-    data = Swept("args", read_data(as_tuple(args), "args", floats=False), args_axes)
+    data = Swept("args", read_data(args, "args", floats=False), args_axes)
     others = [Swept("x0", read_tree(x0, "x0"), x0_axis)]
     others += [Swept(name, options[name], axis) for name, axis in option_axes.items()]
+    return _with_a_key_each(_likeliest(fun, data, others, options))
 
-    work = _with_a_key_each(_likeliest(fun, data, others, options))
-    first = work.call(0)
-    check_plain_rows(start, first.options, read_start(first.x0)[0].size)
-    return work
+
+def labelled_start(x0: PyTree, axis: Any) -> PyTree:
+    """What gives the parameters their labels: the batch with its runs first, or a listed start."""
+    lists_starts = axis is not None and isinstance(x0, list) and x0 and has_labels(x0[0])
+    return x0[0] if lists_starts else with_runs_first(x0, axis)[0]
 
 
 def _likeliest(fun: Any, data: Swept, others: list[Swept], options: dict[str, Any]) -> Work:
@@ -67,7 +71,7 @@ def _likeliest(fun: Any, data: Swept, others: list[Swept], options: dict[str, An
         kept = _work(fun, data._replace(is_pytree=True), others, options)
         if kept.structure == listed.structure:
             return listed
-        _, x0, args, own = _with_a_key_each(kept).call(0)
+        _, x0, args, own = _with_a_key_each(kept).blank.call(0)
         layout, x = read_start(x0)
         key = {} if own.get("key") is None else {"key": read_key(own["key"])}
         plain = fun.residuals if isinstance(fun, SumOfSquares) else fun

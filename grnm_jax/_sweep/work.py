@@ -8,12 +8,15 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from .._inputs.arrays import is_key
 from .._inputs.functions import numbers_in, stage_objective
 from .._inputs.options import Request, read_errors, read_options, with_staged_constraints
+from .._inputs.stored import Rows, rows_of, with_blanks
 
 DRIVER_OPTIONS = {"has_aux": False, "callback": None, "schedule": "auto"}
 DRIVER_OPTIONS |= {"covariance": False, "absolute_sigma": False}
 _RUNS_TO_TRY = 32
+PROBED_RUNS = 4
 
 
 class Call(NamedTuple):
@@ -24,10 +27,14 @@ class Call(NamedTuple):
     args: tuple[Any, ...]
     options: dict[str, Any]
 
+    def request(self) -> Request:
+        shared = {name: value for name, value in self.options.items() if name not in DRIVER_OPTIONS}
+        return read_options(self.x0, **shared)
+
 
 @dataclasses.dataclass(frozen=True)
 class Work:
-    """The leaves of a `Call`. Those marked `mapped` have the runs as their first axis."""
+    """The leaves of a `Call`. Those marked `mapped` are the runs' own: an array, or `Rows`."""
 
     leaves: list[Any]
     mapped: list[bool]
@@ -37,6 +44,34 @@ class Work:
     @property
     def whole(self) -> Call:
         return self.structure.unflatten(self.leaves)
+
+    @property
+    def own(self) -> list[Any]:
+        return [leaf for leaf, mapped in zip(self.leaves, self.mapped, strict=True) if mapped]
+
+    @property
+    def is_stored(self) -> bool:
+        return any(isinstance(leaf, Rows) for leaf in self.leaves)
+
+    @property
+    def blank(self) -> "Work":
+        """For a look at shapes, which reads nothing."""
+        return dataclasses.replace(self, leaves=with_blanks(self.leaves))
+
+    def read(self, runs: range) -> list[np.ndarray]:
+        """These runs' own arrays. Random keys come as their data."""
+        try:
+            return [rows_of(plain(leaf), runs) for leaf in self.own]
+        except (OSError, ValueError) as error:
+            kind = OSError if isinstance(error, OSError) else ValueError
+            raise kind(f"In rows {runs.start} to {runs.stop - 1}: {error}") from error
+
+    def with_own(self, arrays: list[np.ndarray]) -> "Work":
+        """The same call for other runs, whose arrays are as `read` gives them."""
+        given = iter(arrays)
+        pairs = zip(self.leaves, self.mapped, strict=True)
+        leaves = [typed_like(leaf, next(given)) if mapped else leaf for leaf, mapped in pairs]
+        return dataclasses.replace(self, leaves=leaves, size=len(arrays[0]))
 
     def with_options(self, options: dict[str, Any], per_run: bool) -> "Work":
         call, mapped = self.whole, self.structure.unflatten(self.mapped)
@@ -50,25 +85,33 @@ class Work:
         return Work(leaves, jax.tree.leaves(mapped), structure, self.size)
 
     def call(self, run: int) -> Call:
+        if self.is_stored:
+            return self.with_own(self.read(range(run, run + 1))).call(0)
         pairs = zip(self.leaves, self.mapped, strict=True)
         return self.structure.unflatten([leaf[run] if mapped else leaf for leaf, mapped in pairs])
-
-    def request(self, run: int) -> Request:
-        _, x0, _, options = self.call(run)
-        shared = {name: value for name, value in options.items() if name not in DRIVER_OPTIONS}
-        return read_options(x0, **shared)
 
     def spread(self, count: int) -> list[int]:
         """Up to `count` runs, evenly spaced."""
         return np.unique(np.linspace(0, self.size - 1, count).astype(int)).tolist()
 
-    @functools.cached_property
+    @property
     def valid_request(self) -> Request:
+        return self._first_valid[1]
+
+    def sample(self) -> list[np.ndarray]:
+        """The own arrays of a valid run, and of a few more if they are in memory."""
+        others = [] if self.is_stored else self.spread(PROBED_RUNS)[1:]
+        parts = [self._first_valid[0], *(self.read(range(run, run + 1)) for run in others)]
+        return [np.concatenate(rows) for rows in zip(*parts, strict=True)]
+
+    @functools.cached_property
+    def _first_valid(self) -> tuple[list[np.ndarray], Request]:
         """Check the input. A bad run fails alone, but a fault that they all share is raised."""
         errors = []
         for run in self.spread(_RUNS_TO_TRY):
+            arrays = self.read(range(run, run + 1))
             try:
-                return self.request(run)
+                return arrays, self.with_own(arrays).call(0).request()
             except ValueError as error:
                 errors.append(error)
         raise errors[0]
@@ -92,3 +135,14 @@ class Work:
         work = self.with_call(call._replace(fun=fun, args=numbers_in(call.args)), flags)
         errors = read_errors(call.options["covariance"], call.options["absolute_sigma"], one.fun)
         return work.with_options(shared | {"errors": errors}, per_run=False)
+
+
+def plain(array: Any) -> Any:
+    return np.asarray(jax.random.key_data(array)) if is_key(array) else array
+
+
+def typed_like(original: Any, array: Any) -> Any:
+    """The reverse of `plain`."""
+    if not is_key(original):
+        return array
+    return jax.random.wrap_key_data(array, impl=jax.random.key_impl(original))

@@ -1,0 +1,87 @@
+"""A sweep from its arguments to its results."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from .._files.checkpoint import Checkpoint, read_manifest
+from .._files.solutions import describe_form
+from .._inputs.functions import explaining_tables
+from .._inputs.labels import check_plain_rows
+from .._solve.callback import listening
+from .._solve.solution import Solution, with_names
+from . import hosts
+from .chunks import ChunkSolver
+from .plan import Plan, split, usual_length
+from .progress import progress_bar
+from .reading import labelled_start, read_work
+from .results import room_for, solve_chunks
+from .resuming import open_checkpoint
+from .saved import SavedSweep
+from .work import Work
+
+
+def run_sweep(
+    fun: Any,
+    x0: PyTree,
+    args: Any,
+    options: dict[str, Any],
+    axes: tuple[Any, Any, Any],
+    plan: Plan,
+    shape: tuple[int, ...] | None = None,
+) -> Solution | SavedSweep:
+    """`axes` are those of `x0`, `args` and the options. `shape` is to be that of the results."""
+    with jax.set_mesh(None):  # A sweep makes its own.
+        work, start = read_work(fun, x0, args, options, axes), labelled_start(x0, axes[0])
+        sample = hosts.shared_sample(work)
+        request = sample.valid_request
+        check_plain_rows(start, sample.call(0).options, request.layout.size)
+        with explaining_tables(args):
+            staged = sample.staged()
+        with listening(work.whole.options["callback"], request.layout) as observer:
+            solver = ChunkSolver(staged, request, observer, plan.local_devices, plan.chunk_size)
+            return _solve(
+                work, sample, solver, plan, start, (work.size,) if shape is None else shape
+            )
+
+
+def _solve(
+    work: Work, sample: Work, solver: ChunkSolver, plan: Plan, start: PyTree, shape: tuple[int, ...]
+) -> Solution | SavedSweep:
+    shapes, form = solver.output.shapes, {}
+    result_bytes = sum(math.prod(one.shape) * one.dtype.itemsize for one in shapes.values())
+    length = int(
+        plan.chunk_size or usual_length(work.own, result_bytes, solver.capacity, solver.threads)
+    )
+    if plan.checkpoint is not None:
+        run = solver.output.assemble([np.zeros(one.shape, one.dtype) for one in shapes.values()])
+        form = describe_form(with_names(run, start), shape)
+    store, length = _open(work, sample, plan, length, form)
+
+    chunks = split(range(work.size), length)
+    own, results = hosts.own_chunks(chunks), room_for(work.size, shapes) if plan.gather else None
+    with hosts.failing_together(), progress_bar(sum(map(len, own)), plan.progress) as advance:
+        solve_chunks(work, own, solver, store, results, advance)
+    if results is None:
+        assert store is not None
+        return SavedSweep(store, form)
+    hosts.exchange(results.values(), chunks)
+    arrays = [array.reshape(shape + array.shape[1:]) for array in results.values()]
+    return with_names(solver.output.assemble(jax.device_put(arrays)), start)
+
+
+def _open(
+    work: Work, sample: Work, plan: Plan, length: int, form: dict[str, Any]
+) -> tuple[Checkpoint | None, int]:
+    """The checkpoint, if there is one, and the length of chunks that all hosts agree on."""
+    folder = plan.checkpoint
+    with hosts.failing_together():
+        manifest = None if folder is None else read_manifest(folder)
+    length = hosts.saved_length(manifest and manifest.chunk_length) or length
+    hosts.require_same_length(length)
+    with hosts.failing_together():
+        store = None if folder is None else open_checkpoint(folder, work, sample, length, form)
+    return store, length if store is None else store.manifest.chunk_length

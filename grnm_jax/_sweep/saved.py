@@ -1,0 +1,112 @@
+"""A sweep's results, left in its checkpoint."""
+
+import math
+import operator
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from .._codes import Status
+from .._files.checkpoint import Checkpoint
+from .._files.solutions import build_solution
+from .._solve.printing import status_lines
+from .._solve.solution import Solution
+
+_IN_A_TABLE = (".x", ".stderr", ".fun", ".success", ".status", ".nfev")
+
+
+class SavedSweep:
+    """The results in a checkpoint folder, from `open_sweep` or `gather=False`.
+
+    Index it with integers and slices, as an array of the batch's shape. That reads the chunks
+    concerned, and gives a `Solution` of NumPy arrays. So `saved[:]` is every run.
+    """
+
+    def __init__(self, store: Checkpoint, form: dict[str, Any]):
+        self._store, self._form = store, form
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the batch."""
+        return tuple(self._form.get("shape", [self._store.manifest.size]))
+
+    @property
+    def missing(self) -> list[range]:
+        """The runs that the folder lacks, by their positions in the flattened batch."""
+        gaps: list[range] = []
+        for runs, statuses in self._statuses():
+            if statuses is None:
+                joins = gaps and gaps[-1].stop == runs.start
+                gaps.append(range(gaps.pop().start, runs.stop) if joins else runs)
+        return gaps
+
+    def to_pandas(self) -> Any:
+        """As `saved[:].to_pandas()`, but it reads only what the table shows."""
+        return self._read(_positions((), self.shape), _is_in_a_table).to_pandas()
+
+    def __len__(self) -> int:
+        return self.shape[0] if self.shape else 1
+
+    def __getitem__(self, index: Any) -> Solution:
+        return self._read(_positions(index, self.shape), None)
+
+    def __repr__(self) -> str:
+        counts, size = np.zeros(len(Status), int), math.prod(self.shape)
+        for _, statuses in self._statuses():
+            counts += 0 if statuses is None else np.bincount(statuses, minlength=len(Status))
+        lines = [f"SavedSweep of {size:,} runs, batch shape {self.shape}, in {self._store.folder}"]
+        if counts.sum() < size:
+            lines.append(f"{size - counts.sum():,} missing. Make the same call again to finish.")
+        return "\n  ".join(lines + status_lines(counts))
+
+    def _statuses(self) -> Iterator[tuple[range, np.ndarray | None]]:
+        manifest = self._store.manifest
+        for runs in map(self._store.chunk, range(-(-manifest.size // manifest.chunk_length))):
+            arrays = self._store.read(runs, wanted=lambda name: name == ".status")
+            yield runs, None if arrays is None else arrays[".status"]
+
+    def _read(self, positions: np.ndarray, wanted: Callable[[str], bool] | None) -> Solution:
+        numbers, rows = np.divmod(positions.ravel(), self._store.manifest.chunk_length)
+        order, results = np.argsort(numbers, kind="stable"), {}
+        for places in np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1):
+            # An empty slice still needs a chunk, for the shapes.
+            for name, array in self._chunk(int(numbers[places[:1]].sum()), wanted).items():
+                if name not in results:
+                    results[name] = np.zeros((positions.size, *array.shape[1:]), array.dtype)
+                results[name][places] = array[rows[places]]
+        arrays = {name: a.reshape(positions.shape + a.shape[1:]) for name, a in results.items()}
+        return build_solution(arrays, self._form)
+
+    def _chunk(self, number: int, wanted: Callable[[str], bool] | None) -> dict[str, np.ndarray]:
+        runs = self._store.chunk(number)
+        arrays = self._store.read(runs, wanted=wanted)
+        if arrays is None:
+            raise ValueError(
+                f"Rows {runs.start} to {runs.stop - 1} are not in {self._store.folder}: they are"
+                " unfinished, damaged, or in another host's folder. Make the sweep's call again to"
+                " finish it. `missing` lists all such runs."
+            )
+        return arrays
+
+
+def _is_in_a_table(name: str) -> bool:
+    return name.startswith(_IN_A_TABLE)
+
+
+def _positions(index: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """`np.arange(size).reshape(shape)[index]`, without the whole array."""
+    parts = [] if index is ... else list(index) if isinstance(index, tuple) else [index]
+    if len(parts) > len(shape):
+        raise IndexError(f"Too many indices for a batch of shape {shape}. `[...]` gives it whole.")
+    positions = np.zeros((), int)
+    for size, part in zip(shape, parts + [slice(None)] * len(shape), strict=False):
+        if isinstance(part, slice):
+            positions = size * positions[..., None] + np.arange(*part.indices(size))
+        elif not isinstance(part, int | np.integer):
+            raise TypeError(f"A saved sweep takes only integers and slices, got {part!r}.")
+        elif -size <= part < size:
+            positions = size * positions + operator.index(part) % size
+        else:
+            raise IndexError(f"Index {part} is outside the batch's shape {shape}.")
+    return np.asarray(positions)
