@@ -13,6 +13,7 @@ SCRIPTS = {
     "speed": False,
     "schedules": False,
     "scaling": False,
+    "large": False,
     "memory": False,
     "scipy_overhead": False,
     "reliability": True,
