@@ -3,7 +3,7 @@
     python -m tests.stored_runs tests/fixtures/format_N
     python -m tests.stored_runs tests/fixtures/NEW_SEARCH default
 
-The second form writes only the named methods' states, or those of `squares` or `constrained`.
+The second form writes only the named methods' states, or `squares`, `constrained` or `sweeps`.
 A folder is written once, by the first commit that has its format or its search, and never again.
 """
 
@@ -163,6 +163,8 @@ def write(folder, only=()):
         state, _ = drive(constrained_batch(range(1, 70, 2)))
         grnm.save(folder / "constrained.npz", state)
         keep("constrained", grnm.solution(state), next=drive(state.extend(10_000), NEXT_POINTS)[1])
+    if "sweeps" in only or not only:
+        write_sweeps(folder, keep)
     if not only:
         write_the_rest(folder, keep)
     np.savez_compressed(folder / "expected.npz", **expected)
@@ -182,6 +184,8 @@ def write_the_rest(folder, keep):
         grnm.save(folder / f"{name}.npz", sol.state)
         keep(name, sol)
 
+
+def write_sweeps(folder, keep):
     keep("model_sweep", model_sweep(folder / "model_sweep"))
     keep("full_sweep", full_sweep(folder / "full_sweep"))
     (folder / "full_sweep" / "chunk-0000000002.npz").unlink()  # As if it had been interrupted.

@@ -1,5 +1,6 @@
 """Several devices and several hosts, each in fresh processes."""
 
+import shutil
 import socket
 from concurrent.futures import ThreadPoolExecutor
 
@@ -9,7 +10,7 @@ import pytest
 import grnm_jax as grnm
 from grnm_jax.problems import rosenbrock
 
-from .helpers import run_python, uniform_starts
+from .helpers import ROOT, OnDisk, contents, run_python, uniform_starts
 
 pytestmark = pytest.mark.slow
 
@@ -48,6 +49,22 @@ for name, call in {
 }.items():
     with pytest.raises(ValueError, match=f"hosts 0 and 1 differ in {name}"):
         call()
+"""
+STORED = """
+from tests.helpers import OnDisk
+address, hosts, host, folder = sys.argv[2], int(sys.argv[3]), int(sys.argv[4]), sys.argv[5]
+jax.distributed.initialize(address, hosts, host, coordinator_bind_address=address)
+options = dict(method=grnm.Spendley(), max_evals=200, chunk_size=5, checkpoint=folder)
+if hosts == 2:
+    stored = OnDisk(starts, fails_from=30 if host else None)
+    with pytest.raises(OSError if host else RuntimeError, match="rows 35 to 39"):
+        grnm.sweep(rosenbrock, stored, gather=False, **options)
+else:
+    stored = OnDisk(starts)
+    saved = grnm.sweep(rosenbrock, stored, gather=False, **options)
+    assert not saved.missing
+    np.testing.assert_array_equal(grnm.sweep(rosenbrock, stored, **options).x, saved[:].x)
+assert {row // 5 % hosts for rows in stored.reads for row in rows} == {host}
 """
 EXPLICIT = """
 import contextlib, re
@@ -107,10 +124,35 @@ def test_explicit_sharding_keeps_each_run_on_its_device(precision, mesh):
     run_python("-c", PRELUDE + EXPLICIT, 4, precision, mesh)
 
 
-def test_two_hosts_on_loopback(tmp_path, expected):
+def free_address():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
+        return f"127.0.0.1:{probe.getsockname()[1]}"
+
+
+def test_a_stored_sweep_begun_on_two_hosts_ends_on_one_or_three(tmp_path):
+    def run_on(hosts, folder):
+        script = "-c", PRELUDE + STORED, 1, free_address(), hosts
+        with ThreadPoolExecutor(hosts) as pool:
+            list(pool.map(lambda host: run_python(*script, host, folder, cwd=ROOT), range(hosts)))
+
+    def sweep(starts, **options):
+        return grnm.sweep(rosenbrock, starts, method=grnm.Spendley(), max_evals=200, **options)
+
+    one, three, starts = tmp_path / "one", tmp_path / "three", uniform_starts(51, 2)
+    run_on(2, one)
+    assert grnm.open_sweep(one).missing == [range(35, 40), range(45, 50)]
+    shutil.copytree(one, three)
+    begun = contents(one)
+    sweep(OnDisk(starts), checkpoint=one)
+    run_on(3, three)
+    for folder in (one, three):
+        assert begun.items() <= contents(folder).items()
+        np.testing.assert_array_equal(grnm.open_sweep(folder)[:].x, sweep(starts).x)
+
+
+def test_two_hosts_on_loopback(tmp_path, expected):
+    address = free_address()
 
     def launch(k):
         run_python(
