@@ -6,6 +6,7 @@ nav:
   - Constraints: constraints.md
   - Inputs: inputs.md
   - Batching and hardware: batching.md
+  - Tables and large sweeps: large.md
   - How to choose: choosing.md
   - Guarantees and limits: guarantees.md
   - From SciPy and MATLAB: migrating.md
