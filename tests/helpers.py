@@ -63,7 +63,7 @@ class OnDisk:
         if self._fails_from is not None and rows.stop > self._fails_from:
             raise ConnectionError("The disk is gone.")
         self.reads.append(rows)
-        return self._array[index].copy()
+        return self._array[index]
 
 
 def assert_same_runs(first, second):

@@ -224,3 +224,15 @@ def test_early_checkpoints_open_for_stored_inputs(tmp_path):
         grnm.sweep(grnm.problems.rosenbrock, OnDisk(starts[::-1]), **options)
     stored_runs.squares_sweep(tmp_path / "fit", OnDisk)
     assert (contents(tmp_path / "sweep"), contents(tmp_path / "fit")) == before
+
+
+def test_a_source_may_use_its_buffer_again():
+    class Buffered(OnDisk):
+        buffer = np.empty((8, 5))
+
+        def __getitem__(self, index):
+            rows = super().__getitem__(index)
+            self.buffer[: len(rows)] = rows
+            return self.buffer[: len(rows)]
+
+    assert_same_runs(sweep(Buffered(DATA)), sweep(DATA))

@@ -90,16 +90,14 @@ class Stored:
             pairs = zip(box, self.shape, strict=False)
             found = self._read(tuple(slice(0, 1) if size == 1 else part for part, size in pairs))
             lengths = [part.stop - part.start for part in box]
-            return np.broadcast_to(found, (*lengths, *own)).reshape(math.prod(lengths), *own)
+            # A copy, since a source may use its buffer again.
+            copy = np.array(np.broadcast_to(found, (*lengths, *own)), order="C")
+            return copy.reshape(math.prod(lengths), *own)
 
         def read(runs: range) -> np.ndarray:
             parts = [of_box(box) for box in _boxes(runs, batch)]
-            mapping = _mapping(self.source)
-            if mapping is None and len(parts) == 1:
-                return parts[0]
-            rows = np.concatenate(parts)
-            _release(mapping)
-            return rows
+            _release(_mapping(self.source))
+            return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
         band = _stored_together(self.source, self.axes[0])
         grain = 1 if band == 1 else band * math.prod(batch[1:])
