@@ -77,8 +77,11 @@ def test_a_private_map_keeps_its_changes(tmp_path):
 
 def test_a_list_of_stored_runs_and_a_shared_array():
     assert_same_runs(sweep([OnDisk(row) for row in DATA]), sweep(DATA))
-    shared = grnm.sweep(scatter, OnDisk(np.ones(3)), (OnDisk(DATA[0]),), **QUICK)
-    np.testing.assert_allclose(shared.x, DATA[0].mean(), atol=1e-6)
+    args = dask.array.from_array(DATA[0]), OnDisk(DATA)
+    runs = grnm.sweep(
+        lambda x, a, b: scatter(x, a + len(b.reads)), OnDisk(np.ones(3)), args, **QUICK
+    )
+    np.testing.assert_allclose(runs.x, DATA[0].mean(), atol=1e-6)
 
 
 def test_rows_are_read_once_by_chunks_and_only_changed_chunks_are_solved_again(tmp_path):

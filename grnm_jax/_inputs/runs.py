@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from .arrays import is_key, is_list_of_numbers, read_array
+from .arrays import is_array_like, is_key, is_list_of_numbers, read_array
 from .stored import Rows, Stored, is_any_array, read_whole
 
 # Which sequences are taken for runs. A later reading is tried if the batch sizes differ.
@@ -66,7 +66,9 @@ class _Found:
     def _part(self, given: Swept, part: PyTree, axis: Any) -> tuple[PyTree, PyTree]:
         name, reading = given.name, _LISTS_OF_NUMBERS if given.is_pytree else self.reading
         if axis is None:
-            return read_whole(part), jax.tree.map(lambda _: False, part)
+            return jax.tree.map(lambda leaf: _shared(leaf, name), part), jax.tree.map(
+                lambda _: False, part
+            )
         if not isinstance(axis, int | np.integer):
             raise TypeError(f"An axis of `{name}` must be an integer or None, got {axis!r}.")
         axis = int(axis)
@@ -131,6 +133,13 @@ class _Found:
                     " the runs' numbers as arrays, or as a dict of arrays. To share it between the"
                     " runs, give it the axis None."
                 )
+
+
+def _shared(leaf: Any, name: str) -> Any:
+    """In `args`, what NumPy cannot convert reaches the objective as it is, as in `minimize`."""
+    if not isinstance(leaf, Stored):
+        return leaf
+    return leaf.whole if name != "args" or is_array_like(leaf.source) else leaf.source
 
 
 def _lists_runs(node: Any, axis: int, name: str, reading: int) -> bool:
