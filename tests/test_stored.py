@@ -212,8 +212,10 @@ def test_a_stored_image_is_fitted_and_its_bad_rows_are_named(tmp_path):
     late = (np.arange(12).reshape(3, 4, 1) >= 10) + 0 * Y
     with pytest.raises(ValueError, match=r"rows 10 to 11.*`sigma` must be positive"):
         fit(Y, OnDisk(1 - 2 * late))
-    with pytest.raises(ValueError, match=r"rows 10 to 11.*squares would vanish"):
-        fit(OnDisk(Y * 1e-160**late), GAPPY)
+    with pytest.raises(ValueError, match="squares would vanish"):
+        fit(OnDisk(Y * 1e-160), GAPPY)
+    faint_at_first = Y * 1e-160 ** (1 - late)
+    assert_same_runs(fit(OnDisk(faint_at_first), GAPPY), fit(faint_at_first, GAPPY))
 
 
 @pytest.mark.slow

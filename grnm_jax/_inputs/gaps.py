@@ -47,26 +47,44 @@ def with_scale_checked(points: Points) -> Points:
     """Squares that underflow would make any start look like a perfect fit."""
     x, y, weights = points
     if not isinstance(y, Rows):
-        _check_scale(y, weights)
+        if not is_traced(y, weights):
+            _require_scale(_largest(y, weights))
         return points
+    is_checked = False
+
+    def largest_in(runs: range) -> float:
+        return _largest(y.read(runs), weights.read(runs) if isinstance(weights, Rows) else weights)
 
     def read(runs: range) -> np.ndarray:
-        rows = y.read(runs)
-        _check_scale(rows, weights.read(runs) if isinstance(weights, Rows) else weights)
-        return rows
+        nonlocal is_checked
+        largest = 0 if is_checked else largest_in(runs)
+        if (
+            largest > 0
+        ):  # Any one curve that is large enough will do, so look on until there is one.
+            others = iter(y.parts)
+            while largest < _least_scale() and (part := next(others, None)):
+                largest = np.fmax(largest, largest_in(part))
+            _require_scale(largest)
+            is_checked = True
+        return y.read(runs)
 
     return x, dataclasses.replace(y, read=read), weights
 
 
-def _check_scale(y: Any, weights: Any) -> None:
-    if is_traced(y, weights):
-        return
+def _largest(y: Any, weights: Any) -> float:
     sizes = np.abs(y if weights is None else np.asarray(y) * np.asarray(weights))
-    largest, dtype = np.fmax.reduce(np.ravel(sizes)), jnp.result_type(float)
-    if 0 < largest < 1e4 * np.finfo(dtype).tiny ** 0.5:
+    return np.fmax.reduce(np.ravel(sizes))
+
+
+def _least_scale() -> float:
+    return 1e4 * np.finfo(jnp.result_type(float)).tiny ** 0.5
+
+
+def _require_scale(largest: float) -> None:
+    if 0 < largest < _least_scale():
         raise ValueError(
-            f"`y` is at most {largest:.2g}, so its residuals' squares would vanish in {dtype}."
-            " Rescale it, or pass its scale as `sigma`."
+            f"`y` is at most {largest:.2g}, so its residuals' squares would vanish in"
+            f" {jnp.result_type(float)}. Rescale it, or pass its scale as `sigma`."
         )
 
 

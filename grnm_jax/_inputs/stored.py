@@ -22,6 +22,8 @@ from .arrays import is_array_like, read_array, read_data
 Convert: TypeAlias = Callable[[Any, str], np.ndarray]
 Box: TypeAlias = tuple[slice, ...]
 
+_PART_BYTES, _FEWEST_PARTS = 2**24, 16
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Rows:
@@ -36,6 +38,13 @@ class Rows:
     @property
     def whole(self) -> np.ndarray:
         return self.read(range(self.shape[0]))
+
+    @property
+    def parts(self) -> Iterator[range]:
+        """For a pass that solves nothing, in little memory."""
+        size, row = self.shape[0], max(1, math.prod(self.shape[1:]) * self.dtype.itemsize)
+        length = max(1, min(_PART_BYTES // row, size // _FEWEST_PARTS))
+        return (range(start, min(start + length, size)) for start in range(0, size, length))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -20,7 +20,6 @@ from .._inputs.layout import read_start
 from .._inputs.squares import SumOfSquares
 from .._inputs.stored import Rows
 from .._traced import equations
-from .plan import rows_to_read, split
 from .work import PROBED_RUNS, Call, Work, plain
 
 _NO_EFFECT = {"callback", "schedule"}  # These may change between a sweep and its resumption.
@@ -81,8 +80,7 @@ def _describe(value: Any) -> str:
     if eqx.is_array(value):
         return digest([np.asarray(plain(value))])
     if isinstance(value, Rows):
-        parts = split(range(value.shape[0]), rows_to_read(value))
-        return digest_in_parts([(value, map(value.read, parts))])
+        return digest_in_parts([(value, map(value.read, value.parts))])
     if isinstance(value, bool | int | float | str):
         return repr(value)
     return getattr(value, "__qualname__", type(value).__qualname__)

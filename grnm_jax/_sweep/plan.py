@@ -65,10 +65,5 @@ def row_bytes(array: Any) -> int:
     return math.prod(array.shape[1:]) * array.dtype.itemsize
 
 
-def rows_to_read(rows: Rows) -> int:
-    """At a time, in a pass that solves nothing."""
-    return max(1, min(_USUAL_BYTES // max(1, row_bytes(rows)), rows.shape[0] // _FEWEST_CHUNKS))
-
-
 def split(runs: range, length: int) -> list[range]:
     return [runs[start : start + length] for start in range(0, len(runs), length)]
