@@ -6,6 +6,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from .._checks import is_traced
@@ -21,6 +22,7 @@ from .._inputs.curves import (
 from .._inputs.gaps import with_scale_checked
 from .._inputs.options import CONDITIONS
 from .._inputs.squares import SumOfSquares
+from .._inputs.stored import is_stored
 from .._solve.solution import Solution
 from .._sweep.plan import Plan
 from .._sweep.run import run_sweep
@@ -98,16 +100,17 @@ def curve_fit(
     for name in sorted({"args", "has_aux"} & options.keys()):
         raise TypeError(f"`curve_fit` takes no `{name}`. Put data in `x`, or use `least_squares`.")
     options |= {k: OfParameters(options[k]) for k in CONDITIONS if callable(options.get(k))}
-    at_once = is_traced(model, x, y, p0, sigma, scale, options) or _has_early_checkpoint(options)
+    at_once = is_traced(model, x, y, p0, sigma, scale, options) or _needs_whole(y, options)
     curves = read_curves(model, x, y, p0, sigma, at_once)
     curves = curves._replace(args=with_scale_checked(curves.args))
     with explaining_shapes(model, curves, x, p0):
         return _fit(SquaresWithGaps(Misfit(model), loss, scale), curves, options)
 
 
-def _has_early_checkpoint(options: dict[str, Any]) -> bool:
-    """Its digest is of the whole of `y`, whose dtype depends on whether any curve has gaps."""
-    manifest = options.get("checkpoint") and read_manifest(options["checkpoint"])
+def _needs_whole(y: Any, options: dict[str, Any]) -> bool:
+    """An early checkpoint has a digest of `y`, in floats only if any curve at all has a gap."""
+    has_integers = is_stored(y) and np.dtype(y.dtype).kind != "f"
+    manifest = has_integers and options.get("checkpoint") and read_manifest(options["checkpoint"])
     return bool(manifest and manifest.is_early)
 
 
