@@ -18,6 +18,7 @@ from hypothesis.extra.numpy import array_shapes
 
 import grnm_jax as grnm
 from grnm_jax._inputs.curves import read_curves
+from grnm_jax._inputs.options import by_label
 from grnm_jax._inputs.stored import Rows, is_stored, leave_stored, read_whole
 from grnm_jax._sweep.plan import usual_length
 
@@ -241,3 +242,14 @@ def test_a_source_may_use_its_buffer_again():
             return self.buffer[: len(rows)]
 
     assert_same_runs(sweep(Buffered(DATA)), sweep(DATA))
+
+
+def test_labels_in_order_leave_a_bound_unread():
+    source = OnDisk(DATA[:, :2])
+    lower = dask.array.from_array(source, (8, 2), meta=np.empty((0, 0)))
+    lower = xr.DataArray(lower, {"p": ["a", "b"]}, ["run", "p"])
+    start = xr.DataArray([9.0, 9.0], {"p": ["a", "b"]})
+    assert by_label(start, (), {"lower": lower})["lower"] is lower and not source.reads
+    np.testing.assert_array_equal(
+        by_label(start[::-1], (), {"lower": lower})["lower"], DATA[:, 1::-1]
+    )

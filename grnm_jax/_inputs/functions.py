@@ -26,7 +26,7 @@ from .arrays import (
     read_own_arrays,
     would_wrap,
 )
-from .labels import axes_of
+from .axes import axes_of
 from .layout import Layout
 from .squares import SumOfSquares, read_residuals
 from .staging import Staged, stage

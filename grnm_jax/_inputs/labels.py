@@ -4,10 +4,9 @@ The arrays themselves carry no labels, so this comes before they are read.
 """
 
 import collections
-import dataclasses
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,40 +14,8 @@ from jaxtyping import PyTree
 
 from .._checks import is_traced, namespace, warn
 from .arrays import is_array_like, is_list_of_numbers, read_array
-
-# For each axis of an array, its labels.
-Axes: TypeAlias = list[Sequence[Any]]
-
-
-@dataclasses.dataclass(frozen=True)
-class _Positions(Sequence[Any]):
-    """The labels of a named axis without coordinates, which may be too long to list."""
-
-    dim: Any
-    size: int
-
-    def __len__(self) -> int:
-        return self.size
-
-    def __getitem__(self, index: Any) -> Any:
-        chosen = range(self.size)[index]
-        return [(self.dim, k) for k in chosen] if isinstance(chosen, range) else (self.dim, chosen)
-
-
-def axes_of(value: Any) -> Axes | None:
-    """The labels of a table or a labelled array, and None for anything else."""
-    if not is_array_like(value) or isinstance(value, Mapping):
-        return None
-    if hasattr(value, "axes"):  # pandas
-        return [axis.tolist() for axis in value.axes]
-    if hasattr(value, "dims") and hasattr(value, "indexes"):  # xarray
-        return [
-            value.indexes[dim].tolist() if dim in value.indexes else _Positions(dim, size)
-            for dim, size in zip(value.dims, value.shape, strict=True)
-        ]
-    if hasattr(value, "columns"):  # Polars
-        return [list(range(len(value))), list(value.columns)]
-    return None
+from .axes import Axes, Positions, axes_of
+from .stored import is_stored
 
 
 def labels_by_path(start: PyTree) -> dict[str, list[Any]]:
@@ -57,7 +24,7 @@ def labels_by_path(start: PyTree) -> dict[str, list[Any]]:
     return {
         jax.tree_util.keystr(path): list(axes[-1])
         for path, axes in leaves
-        if axes and not (_is_default(axes[-1]) or isinstance(axes[-1], _Positions))
+        if axes and not (_is_default(axes[-1]) or isinstance(axes[-1], Positions))
     }
 
 
@@ -75,9 +42,7 @@ def in_order_of(start: PyTree, setting: PyTree, name: str, missing: float = np.n
         own = axes_of(setting)
         if own is None and (entries := _entries(setting)) is not None:
             setting, own = _as_table(entries, name, missing)
-        if own is None or own == wanted:
-            return setting
-        return _arranged(setting, own, wanted, name, missing)
+        return setting if own is None else _arranged(setting, own, wanted, name, missing)
 
     parts = _entries(start)
     if parts is None:
@@ -208,8 +173,8 @@ def _as_table(columns: dict[Any, Any], name: str, missing: float) -> tuple[Any, 
     return table, [*(rows or [list(range(size)) for size in table.shape[:-1]]), list(columns)]
 
 
-def _arranged(value: Any, own: Axes, wanted: Axes, name: str, missing: float) -> np.ndarray:
-    array, places = read_array(value, name, missing), []
+def _arranged(value: Any, own: Axes, wanted: Axes, name: str, missing: float) -> Any:
+    places, orders = [], {}
     for axis, labels in enumerate(own):
         usual = len(wanted) - len(own) + axis  # Where broadcasting would put it.
         nearest = sorted(range(len(wanted)), key=lambda place: abs(place - usual))
@@ -222,7 +187,12 @@ def _arranged(value: Any, own: Axes, wanted: Axes, name: str, missing: float) ->
             continue
         _require_same(labels, wanted[place], name)
         positions = {label: k for k, label in enumerate(labels)}
-        array = np.take(array, [positions[label] for label in wanted[place]], axis)
+        orders[axis] = [positions[label] for label in wanted[place]]
+    if is_stored(value) and not orders and places == [*range(len(wanted) - len(own), len(wanted))]:
+        return value
+    array = read_array(value, name, missing)
+    for axis, order in orders.items():
+        array = np.take(array, order, axis)
     if min(places, default=-1) < 0 or len(set(places)) < len(places):
         return array
     lacking = [k - min(places) for k in range(min(places), len(wanted)) if k not in places]
@@ -232,7 +202,7 @@ def _arranged(value: Any, own: Axes, wanted: Axes, name: str, missing: float) ->
 
 
 def _is_default(labels: Sequence[Any]) -> bool:
-    return isinstance(labels, list) and labels == list(range(len(labels)))
+    return all(label == k for k, label in enumerate(labels))
 
 
 def _are_same(labels: Sequence[Any], others: Sequence[Any]) -> bool:
