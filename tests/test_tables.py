@@ -42,11 +42,11 @@ def test_each_parameter_has_a_column(x0, expected):
     assert table[list(expected)].to_dict("records") == [expected]
 
 
-def test_labels_leave_the_structure_alone_but_are_not_mixed_up():
-    assert jax.tree.structure(begun(LABELLED)) == jax.tree.structure(begun([1.0, 2.0]))
+def test_labels_leave_the_structure_alone_and_are_never_wrong():
     passed = jax.jit(lambda sol: sol)
-    for start in (LABELLED, LABELLED[::-1]):
-        assert list(passed(begun(start)).to_pandas())[:2] == list(start.index)
+    for start in (LABELLED, LABELLED[::-1], [1.0, 2.0]):
+        assert jax.tree.structure(begun(start)) == jax.tree.structure(begun([1.0, 2.0]))
+        assert list(passed(begun(start)).to_pandas())[:2] == ["x[0]", "x[1]"]
 
 
 def test_without_pandas_the_error_says_what_to_install(monkeypatch):
@@ -73,7 +73,8 @@ def test_a_sweep_and_its_minima():
     assert list(table) == ["u", "v", *OUTCOME, "count"]
     np.testing.assert_array_equal(table[["u", "v"]], found.minima.x)
     assert table["count"].tolist() == found.minima.count.tolist()
-    assert found.minima[1].to_pandas()["fun"].tolist() == [found.minima.fun[1]]
+    assert found.minima[1].to_pandas()["v"].tolist() == [found.minima.x[1, 1]]
+    assert found.best.to_pandas()["u"].tolist() == [found.best.x[0]]
 
 
 @pytest.mark.slow

@@ -11,8 +11,7 @@ import jax
 import numpy as np
 
 from .._schedules.history import History
-from .._solve.solution import Solution, Stats
-from .._solve.table import Labels
+from .._solve.solution import Solution, Stats, named
 from .names import solution_path
 from .trees import CannotHold, build_tree, describe_tree
 
@@ -27,7 +26,7 @@ def describe_form(run: Solution, shape: tuple[int, ...]) -> dict[str, Any]:
     def as_shape(leaf: Any) -> Any:
         return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf
 
-    form = {"shape": list(shape), "labels": list(run._labels)}
+    form = {"shape": list(shape), "labels": list(run._names)}
     for name in _USERS_TREES:
         with contextlib.suppress(CannotHold):
             form[name] = describe_tree(jax.tree.map(as_shape, getattr(run, name)))
@@ -66,8 +65,8 @@ def build_solution(arrays: dict[str, np.ndarray], form: dict[str, Any]) -> Solut
     if ".history.fun" in arrays:
         history = fields(History, ".history") | {"x": users_tree(".history.x", "x")}
         found["history"] = History(**history)
-    found["_labels"] = Labels(form.get("labels", ()))
-    return Solution(**found)
+    found["_labels"] = ()
+    return named(Solution(**found), form.get("labels", ()))
 
 
 def _steps(path: str) -> list[Any]:

@@ -1,6 +1,7 @@
 """The result of a solve."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -18,7 +19,7 @@ from .._trees import replace
 from .._types import Scalar, Vector
 from .printing import describe
 from .state import State
-from .table import Labels, as_table, parameter_names
+from .table import as_table, parameter_names
 from .uncertainty import Uncertainty
 
 
@@ -91,9 +92,12 @@ class Solution(eqx.Module):
     stderr: PyTree = None
     """The roots of its diagonal, shaped like `x0`. Where they are NaN, printing says why."""
     _doubt: Any = None
-    _labels: Labels = eqx.field(static=True, default=Labels())
+    _labels: tuple[str, ...] = eqx.field(static=True, default=())
     violation: Float[Array, "..."] | float = 0.0
     """At `x`, the largest of -g and |h| over `constraints` and `equalities`, or else zero."""
+
+    # As a field, labels would keep results from being stacked, or carried through a loop together.
+    _names: ClassVar[tuple[str, ...]] = ()
 
     @property
     def message(self) -> Any:
@@ -142,8 +146,13 @@ def with_names(solution: Solution, x0: PyTree) -> Solution:
     labels = labels_by_path(x0)
     if not labels:
         return solution
-    names = parameter_names(solution.x, np.ndim(solution.status), labels)
-    return replace(solution, _labels=Labels(names))
+    return named(solution, parameter_names(solution.x, np.ndim(solution.status), labels))
+
+
+def named(solution: Solution, names: Sequence[str]) -> Solution:
+    """Only beside standard errors do the names last through JAX's transformations."""
+    lasting = () if solution.stderr is None else tuple(names)
+    return replace(solution, _names=tuple(names), _labels=lasting)
 
 
 def summarise(state: State) -> Solution:

@@ -13,19 +13,6 @@ if TYPE_CHECKING:
     from .solution import Solution
 
 
-class Labels(tuple[str, ...]):
-    """The parameters' names. A result without any has the same PyTree structure as one with."""
-
-    def __eq__(self, other: Any) -> bool:
-        return not self or not other or tuple(self) == tuple(other)
-
-    def __ne__(self, other: Any) -> bool:
-        return not self == other
-
-    def __hash__(self) -> int:
-        return 0
-
-
 class Parameter(NamedTuple):
     name: str
     value: np.ndarray
@@ -56,7 +43,8 @@ def parameters(sol: "Solution") -> list[Parameter]:
         return [a[(..., *index)] for a in arrays for index in np.ndindex(a.shape[axes:])]
 
     values = columns(sol.x)
-    names = sol._labels if len(sol._labels) == len(values) else parameter_names(sol.x, axes, {})
+    labels = sol._names or sol._labels
+    names = labels if len(labels) == len(values) else parameter_names(sol.x, axes, {})
     errors = [None] * len(values) if sol.stderr is None else columns(sol.stderr)
     return [Parameter(*parts) for parts in zip(names, values, errors, strict=True)]
 

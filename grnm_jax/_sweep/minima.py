@@ -1,6 +1,6 @@
 """Grouping the ends of many runs into distinct minima."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -10,8 +10,9 @@ from jaxtyping import Array, Float, Int, PyTree
 from .._codes import Status
 from .._inputs.layout import flat_rows
 from .._solve.printing import brief
-from .._solve.solution import Solution
+from .._solve.solution import Solution, named
 from .._solve.table import as_table
+from .._trees import replace
 
 
 class Minima(eqx.Module):
@@ -25,15 +26,17 @@ class Minima(eqx.Module):
     _runs: Any = None
     """The lowest run at each."""
 
+    _names: ClassVar[tuple[str, ...]] = ()  # As in `Solution`.
+
     def to_pandas(self) -> Any:
         """As `Solution.to_pandas`, for the lowest run at each minimum, and with its `count`."""
-        return as_table(self._runs, count=self.count)
+        return as_table(named(self._runs, self._names), count=self.count)
 
     def __len__(self) -> int:
         return len(self.count)
 
     def __getitem__(self, index: Any) -> "Minima":
-        return _rows(self, np.arange(len(self))[index])
+        return replace(_rows(self, np.arange(len(self))[index]), _names=self._names)
 
     def __repr__(self) -> str:
         if np.ndim(self.count) == 0:
@@ -69,7 +72,8 @@ def find_minima(runs: Solution, starts: PyTree, reach: np.ndarray) -> Search:
     # In NumPy, where picking rows compiles nothing.
     own = jax.tree.map(lambda a: np.asarray(a)[lowest] if eqx.is_array(a) else a, runs)
     minima = Minima(_rows(runs.x, lowest), runs.fun[lowest], counts, own)
-    return Search(_rows(runs, order[0]), minima, runs, starts, basins)
+    best = named(_rows(runs, order[0]), runs._names)
+    return Search(best, replace(minima, _names=runs._names), runs, starts, basins)
 
 
 def _group(
