@@ -89,3 +89,12 @@ def test_an_image_of_fits_has_errors_and_an_index_level_for_each_axis():
     assert list(table) == ["mean", "mean_stderr", *OUTCOME]
     np.testing.assert_allclose(table["mean"].unstack(), y.mean(-1), atol=1e-6)
     np.testing.assert_allclose(table["mean_stderr"].unstack(), y.std(-1, ddof=1) / 8**0.5, 1e-4)
+
+
+@pytest.mark.slow
+def test_a_labelled_start_for_each_pixel_names_the_columns_and_orders_the_bounds():
+    p0 = xr.DataArray(np.ones((2, 3, 2)), {"p": ["level", "slope"]}, ["row", "column", "p"])
+    options = dict(lower=pd.Series({"slope": 0.5, "level": -9}), method=grnm.NelderMead())
+    t = np.linspace(-1, 1, 8)
+    fits = grnm.curve_fit(lambda p, t: p[0] + p[1] * t, t, np.zeros((2, 3, 8)), p0, **options)
+    np.testing.assert_allclose(fits.to_pandas()[["level", "slope"]], [[0, 0.5]] * 6, atol=1e-4)

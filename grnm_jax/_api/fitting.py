@@ -1,7 +1,6 @@
 """`least_squares` and `curve_fit`."""
 
 from collections.abc import Callable
-from dataclasses import fields
 from typing import Any
 
 import equinox as eqx
@@ -11,6 +10,7 @@ from jaxtyping import ArrayLike, PyTree
 
 from .._checks import is_traced
 from .._files.checkpoint import read_manifest
+from .._inputs.axes import axes_of
 from .._inputs.curves import (
     Curves,
     Misfit,
@@ -20,15 +20,13 @@ from .._inputs.curves import (
     read_curves,
 )
 from .._inputs.gaps import with_scale_checked
-from .._inputs.options import CONDITIONS
+from .._inputs.options import CONDITIONS, by_label
 from .._inputs.squares import SumOfSquares
 from .._inputs.stored import is_stored
 from .._solve.solution import Solution
-from .._sweep.plan import Plan
+from .._sweep.plan import PLAN_OPTIONS
 from .._sweep.run import run_sweep
 from .minimize import minimize
-
-_PLAN_OPTIONS = {field.name for field in fields(Plan)}
 
 
 def least_squares(
@@ -103,8 +101,10 @@ def curve_fit(
     at_once = is_traced(model, x, y, p0, sigma, scale, options) or _needs_whole(y, options)
     curves = read_curves(model, x, y, p0, sigma, at_once)
     curves = curves._replace(args=with_scale_checked(curves.args))
+    if axes_of(p0) and curves.p0 is not p0:  # Its batch was flattened, and lost its labels.
+        options = by_label(p0, (), options)
     with explaining_shapes(model, curves, x, p0):
-        return _fit(SquaresWithGaps(Misfit(model), loss, scale), curves, options)
+        return _fit(SquaresWithGaps(Misfit(model), loss, scale), curves, p0, options)
 
 
 def _needs_whole(y: Any, options: dict[str, Any]) -> bool:
@@ -114,12 +114,12 @@ def _needs_whole(y: Any, options: dict[str, Any]) -> bool:
     return bool(manifest and manifest.is_early)
 
 
-def _fit(fun: SumOfSquares, curves: Curves, options: dict[str, Any]) -> Any:
-    sweeps = options.keys() & {*_PLAN_OPTIONS, "option_axes"}
+def _fit(fun: SumOfSquares, curves: Curves, p0: PyTree, options: dict[str, Any]) -> Any:
+    sweeps = options.keys() & {*PLAN_OPTIONS, "option_axes"}
     if not (curves.shape or sweeps):
         return minimize(fun, curves.p0, curves.args, **options)
     if sweeps or not is_traced(fun, curves, options):
-        return _swept(fun, curves, dict(options))
+        return _swept(fun, curves, p0, options)
     fit = eqx.filter_vmap(
         lambda p0, args: minimize(fun, p0, args, **options),
         in_axes=(curves.p0_axes, curves.axes),
@@ -128,9 +128,8 @@ def _fit(fun: SumOfSquares, curves: Curves, options: dict[str, Any]) -> Any:
     return eqx.combine(jax.tree.map(lambda a: a.reshape(curves.shape + a.shape[1:]), arrays), rest)
 
 
-def _swept(fun: SumOfSquares, curves: Curves, options: dict[str, Any]) -> Any:
+def _swept(fun: SumOfSquares, curves: Curves, p0: PyTree, options: dict[str, Any]) -> Any:
     (x, y, weights), (x_axes, _, weights_axis) = curves.args, curves.axes
     args = x, y if curves.shape else y[None], weights
-    axes = curves.p0_axes, (x_axes, 0, weights_axis), options.pop("option_axes", None)
-    plan = Plan(**{name: options.pop(name) for name in _PLAN_OPTIONS & options.keys()})
-    return run_sweep(fun, curves.p0, args, options, axes, plan, curves.shape)
+    options = dict(x0_axis=curves.p0_axes, args_axes=(x_axes, 0, weights_axis), **options)
+    return run_sweep(fun, curves.p0, args, options, curves.shape, p0 if axes_of(p0) else None)

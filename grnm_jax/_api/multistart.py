@@ -9,10 +9,9 @@ from jaxtyping import PyTree
 
 from .._inputs.labels import check_plain_rows
 from .._inputs.options import by_label
-from .._solve.solution import with_names
 from .._sweep.minima import Search, find_minima
+from .._sweep.run import run_sweep
 from .._sweep.starts import fuller_corner, read_box, sobol_starts
-from .sweep import sweep
 
 
 def multistart(
@@ -56,5 +55,6 @@ def multistart(
     x0 = sobol_starts(layout, low, high, starts, seed)
     options.setdefault("step", 0.05 * (high - low))
     axes = jax.tree.map(lambda leaf: 0 if eqx.is_inexact_array(leaf) else None, x0)
-    runs = sweep(fun, x0, args, x0_axis=axes, lower=low, upper=high, **options)
-    return find_minima(with_names(runs, corner), x0, radius * (high - low))
+    options = dict(x0_axis=axes, lower=low, upper=high, **options)
+    runs: Any = run_sweep(fun, x0, args, options, labelled=corner)
+    return find_minima(runs, x0, radius * (high - low))

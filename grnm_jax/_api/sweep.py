@@ -7,7 +7,6 @@ from jaxtyping import PyTree
 
 from .._files.archive import PathLike
 from .._solve.solution import Solution
-from .._sweep.plan import Plan
 from .._sweep.run import run_sweep
 
 
@@ -60,5 +59,8 @@ def sweep(
         >>> np.allclose(runs.x, targets, atol=1e-3)
         True
     """
-    plan = Plan(chunk_size, devices, progress, checkpoint, gather)
-    return run_sweep(fun, x0, args, options, (x0_axis, args_axes, option_axes), plan)
+    options |= dict(x0_axis=x0_axis, args_axes=args_axes, option_axes=option_axes, gather=gather)
+    options |= dict(
+        chunk_size=chunk_size, devices=devices, progress=progress, checkpoint=checkpoint
+    )
+    return run_sweep(fun, x0, args, options)

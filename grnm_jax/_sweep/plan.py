@@ -49,6 +49,9 @@ class Plan:
         return local
 
 
+PLAN_OPTIONS = {field.name for field in dataclasses.fields(Plan)}
+
+
 def usual_length(own: list[Any], result_bytes: int, capacity: int, threads: int) -> int:
     """Of a chunk, given the runs' own arrays, one run's results, and what is solved at a time."""
     size, hosts = own[0].shape[0], jax.process_count()

@@ -24,7 +24,7 @@ _PER_RUN_OPTIONS |= {"lower": -np.inf, "upper": np.inf}
 
 
 def read_work(
-    fun: Any, x0: PyTree, args: Any, options: dict[str, Any], axes: tuple[Any, Any, Any]
+    fun: Any, x0: PyTree, args: Any, options: dict[str, Any], axes: tuple[Any, ...]
 ) -> Work:
     """It reads no row of a stored array."""
     x0_axis, args_axes, option_axes = axes

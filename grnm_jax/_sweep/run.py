@@ -15,7 +15,7 @@ from .._solve.callback import listening
 from .._solve.solution import Solution, with_names
 from . import hosts
 from .chunks import ChunkSolver
-from .plan import Plan, split, usual_length
+from .plan import PLAN_OPTIONS, Plan, split, usual_length
 from .progress import progress_bar
 from .reading import labelled_start, read_work
 from .results import room_for, solve_chunks
@@ -29,11 +29,16 @@ def run_sweep(
     x0: PyTree,
     args: Any,
     options: dict[str, Any],
-    axes: tuple[Any, Any, Any],
-    plan: Plan,
     shape: tuple[int, ...] | None = None,
+    labelled: PyTree = None,
 ) -> Solution | SavedSweep:
-    """`axes` are those of `x0`, `args` and the options. `shape` is to be that of the results."""
+    """`options` are all those of `sweep`.
+
+    The results get the batch's `shape`, and the names in `labelled`, if `x0` has lost those.
+    """
+    options = dict(options)
+    axes = tuple(options.pop(name, None) for name in ("x0_axis", "args_axes", "option_axes"))
+    plan = Plan(**{name: options.pop(name) for name in PLAN_OPTIONS & options.keys()})
     with jax.set_mesh(None):  # A sweep makes its own.
         work, start = read_work(fun, x0, args, options, axes), labelled_start(x0, axes[0])
         sample = hosts.shared_sample(work)
@@ -43,8 +48,9 @@ def run_sweep(
             staged = sample.staged()
         with listening(work.whole.options["callback"], request.layout) as observer:
             solver = ChunkSolver(staged, request, observer, plan.local_devices, plan.chunk_size)
+            shape = (work.size,) if shape is None else shape
             return _solve(
-                work, sample, solver, plan, start, (work.size,) if shape is None else shape
+                work, sample, solver, plan, start if labelled is None else labelled, shape
             )
 
 
