@@ -16,6 +16,7 @@ from ._schedules.history import History
 from ._solve.band import band as _band
 from ._solve.solution import Solution
 from ._sweep.minima import Search
+from ._sweep.saved import SavedSweep as _SavedSweep
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -140,7 +141,7 @@ def fit(
     model: Callable[..., Any],
     x: Any,
     y: Any,
-    sol: Solution,
+    sol: Solution | _SavedSweep,
     *,
     sigma: Any = None,
     index: int | tuple[int, ...] = (),
@@ -152,20 +153,21 @@ def fit(
         model: As given to `curve_fit`.
         x: Likewise. Unless it is one number per point, the points are drawn by their positions.
         y: Likewise.
-        sol: The fit. It has a band if it was made with `covariance=True`.
+        sol: The fit, or a saved sweep of fits. It has a band if it was made with `covariance=True`.
         sigma: As given to `curve_fit`. It adds error bars, and divides the residuals.
         index: Which curve, if there are many.
         level: The chance that the band holds the true curve, at any one x.
     """
     if not 0 < level < 1:
         raise ValueError(f"`level` must be between 0 and 1, got {level!r}.")
-    given, shape = np.shape(y)[:-1], np.shape(sol.fun)
+    given = np.shape(y)[:-1]
+    shape = sol.shape if isinstance(sol, _SavedSweep) else np.shape(sol.fun)
     if given != shape:
         raise ValueError(f"`y` has curves of batch shape {given}, but `sol` has {shape}.")
-    chosen = np.arange(np.size(sol.fun)).reshape(shape)[index]
+    chosen = np.arange(np.prod(shape, dtype=int)).reshape(shape)[index]
     if np.ndim(chosen):
         raise ValueError(f"`index` must pick one of the curves, whose batch shape is {shape}.")
-    sol = jax.tree.map(lambda a: a[index] if isinstance(a, jax.Array | np.ndarray) else a, sol)
+    sol = _one_run(sol, index)
     x, y, weights = _read_one_curve(model, x, y, sol.x, sigma, int(chosen))
     fitted, widths = _band(model, x, y.shape, sol, level)
     is_axis = getattr(x, "shape", None) == y.shape
@@ -208,6 +210,12 @@ def _recorded(sol: Solution) -> History:
     if rows == 0:
         raise ValueError("This run ended before its first iteration, so there is nothing to plot.")
     return jax.tree.map(lambda column: column[:rows], sol.history)
+
+
+def _one_run(runs: Solution | _SavedSweep, index: Any) -> Solution:
+    if isinstance(runs, _SavedSweep):
+        return runs[index]
+    return jax.tree.map(lambda a: a[index] if isinstance(a, jax.Array | np.ndarray) else a, runs)
 
 
 def _pyplot() -> Any:

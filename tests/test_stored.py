@@ -15,6 +15,7 @@ import zarr
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes
+from matplotlib import pyplot
 
 import grnm_jax as grnm
 from grnm_jax._inputs.curves import read_curves
@@ -209,6 +210,10 @@ def test_a_stored_image_is_fitted_and_its_bad_rows_are_named(tmp_path):
     for found in (saved[:], grnm.open_sweep(tmp_path)[:]):
         jax.tree.map(np.testing.assert_array_equal, found, expected)
     np.testing.assert_array_equal(saved[::-2, 1].residuals, expected.residuals[::-2, 1])
+    figure = grnm.plot.fit(decay, T, y, saved, sigma=GAPPY, index=(2, 1))
+    drawn = figure.axes[1].lines[-1].get_ydata()
+    np.testing.assert_allclose(drawn, expected.residuals[2, 1], atol=1e-12)
+    pyplot.close(figure)
 
     late = (np.arange(12).reshape(3, 4, 1) >= 10) + 0 * Y
     with pytest.raises(ValueError, match=r"rows 10 to 11.*`sigma` must be positive"):
