@@ -258,3 +258,13 @@ def test_labels_in_order_leave_a_bound_unread():
     np.testing.assert_array_equal(
         by_label(start[::-1], (), {"lower": lower})["lower"], DATA[:, 1::-1]
     )
+
+
+def test_an_array_in_memory_beside_a_stored_one_is_checked_at_once(tmp_path):
+    def sweep(shifts):
+        options = dict(x0_axis=None, args_axes=0, checkpoint=tmp_path, **QUICK)
+        grnm.sweep(lambda x, a, b: scatter(x, a + b), 1.0, (OnDisk(DATA), shifts), **options)
+
+    sweep(np.zeros(40))
+    with pytest.raises(ValueError, match="different `args`"):
+        sweep(np.ones(40))

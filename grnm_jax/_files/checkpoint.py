@@ -23,7 +23,7 @@ class Manifest(NamedTuple):
     """A digest of the objective's trace, its values at a few points, and the JAX that gave them."""
     chunk_length: int
     contents: dict[str, str]
-    """As `inputs`, with the runs' own numbers, for the arguments that had them in memory."""
+    """Digests of those of the runs' own arrays that were in memory."""
     sample: list[np.ndarray]
     """The own arrays of the few runs that gave `values`."""
     form: dict[str, Any]

@@ -54,14 +54,14 @@ def describe_inputs(work: Work, with_rows: bool = False) -> dict[str, str]:
 
 
 def describe_contents(work: Work) -> dict[str, str]:
-    """Text for the numbers of each argument whose runs are all in memory."""
-    flags = _arguments(work.structure.unflatten(work.mapped))
-    return {
-        name: _describe(value)
-        for name, value in _arguments(work.whole).items()
-        if any(jax.tree.leaves(flags[name]))
-        and not any(isinstance(leaf, Rows) for leaf in jax.tree.leaves(value))
-    }
+    """A digest of each of the runs' own arrays in memory, by its argument and path, with a space."""
+    flags, found = _arguments(work.structure.unflatten(work.mapped)), {}
+    for name, value in _arguments(work.whole).items():
+        pairs = zip(jax.tree.leaves_with_path(value), jax.tree.leaves(flags[name]), strict=True)
+        for (path, leaf), is_own in pairs:
+            if is_own and not isinstance(leaf, Rows):
+                found[f"{name} {jax.tree_util.keystr(path)}"] = _describe(leaf)
+    return found
 
 
 def _arguments(call: Call) -> dict[str, Any]:

@@ -39,7 +39,7 @@ def shared_sample(work: Work) -> Work:
         for described, first in zip(own, texts[0], strict=True):
             for name in sorted(described.keys() | first.keys(), key=lambda name: name == "batch"):
                 if described.get(name) != first.get(name):
-                    raise _disagreement(host, f"`{name}`")
+                    raise _disagreement(host, f"`{name.split()[0]}`")
 
     reads = jax.process_index() == 0 or not work.is_stored  # The first rows are the first host's.
     with failing_together():

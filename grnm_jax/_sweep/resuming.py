@@ -33,7 +33,7 @@ def open_checkpoint(
     # Stored arrays are checked chunk by chunk.
     differing += [k for k, text in contents.items() if manifest.contents.get(k, text) != text]
     if differing:
-        raise refusal(folder, f"it was made with a different `{differing[0]}`")
+        raise refusal(folder, f"it was made with a different `{differing[0].split()[0]}`")
 
     # The manifest's own sample, since those rows of a stored array may have changed.
     code, values = fingerprint(work if manifest.is_early else work.with_own(manifest.sample))
