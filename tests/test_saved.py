@@ -15,7 +15,7 @@ import grnm_jax as grnm
 from grnm_jax._sweep.pool import Tasks
 
 from . import stored_runs
-from .helpers import FIXTURES, assert_same_runs
+from .helpers import FIXTURES, OnDisk, assert_same_runs
 from .test_formats import expected
 from .test_stored import DATA, sweep
 
@@ -128,3 +128,14 @@ def test_a_sweep_within_a_sweep_does_not_wait_for_ever():
         return results[0]
 
     assert nested(2) == "done"
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_folder_that_mixes_old_and_new_inputs_says_so(tmp_path):
+    sweep(OnDisk(DATA), checkpoint=tmp_path)
+    with pytest.raises(OSError, match="rows 16 to 23"):
+        sweep(OnDisk(DATA + 1, fails_from=20), checkpoint=tmp_path)
+    with pytest.warns(UserWarning, match="those of the earlier inputs"):
+        grnm.open_sweep(tmp_path)
+    runs = sweep(OnDisk(DATA + 1), checkpoint=tmp_path)
+    assert_same_runs(grnm.open_sweep(tmp_path)[:], runs)

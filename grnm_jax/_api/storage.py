@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from .._checks import warn
 from .._files.archive import PathLike
 from .._files.checkpoint import Checkpoint, read_manifest
 from .._files.states import read_state, write_state
@@ -36,4 +37,10 @@ def open_sweep(folder: PathLike) -> SavedSweep:
     manifest = read_manifest(folder)
     if manifest is None:
         raise FileNotFoundError(f"{folder} is no checkpoint of a sweep: it has no manifest.npz.")
-    return SavedSweep(Checkpoint(folder, manifest), manifest.form)
+    store = Checkpoint(folder, manifest)
+    if store.may_be_stale:
+        warn(
+            f"The inputs of {folder} have changed, and its sweep has not run to the end since. Some"
+            " results may be those of the earlier inputs. Make the sweep's call again."
+        )
+    return SavedSweep(store, manifest.form)

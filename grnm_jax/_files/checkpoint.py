@@ -9,6 +9,7 @@ import numpy as np
 from .archive import TEMPORARY_SUFFIX, DamagedFile, PathLike, digest, read_archive, write_archive
 
 _MANIFEST, _CHUNK = "grnm_jax sweep", "grnm_jax sweep chunk"
+_CHANGED = "grnm_jax sweep with changed inputs"
 _VERSION = 3
 
 
@@ -77,6 +78,7 @@ class Checkpoint:
 
     def __init__(self, folder: PathLike, manifest: Manifest):
         self.folder, self.manifest = Path(folder).absolute(), manifest
+        self._mark = self.folder / "changed.npz"
         self._identity = digest([np.array(repr(sorted(manifest.inputs.items()))), manifest.values])
 
     def chunk(self, number: int) -> range:
@@ -86,7 +88,10 @@ class Checkpoint:
     def read(
         self, runs: range, inputs: str | None = None, wanted: Callable[[str], bool] | None = None
     ) -> dict[str, np.ndarray] | None:
-        """None if the chunk is missing, damaged, or has another digest of its `inputs`."""
+        """None if the chunk is missing, damaged, or has another digest of its `inputs`.
+
+        The last leaves a mark in the folder, for `may_be_stale`.
+        """
         try:
             header, arrays = read_archive(self._path(runs), _CHUNK, _VERSION, wanted)
         except (FileNotFoundError, DamagedFile):
@@ -94,8 +99,20 @@ class Checkpoint:
         if [header["sweep"], header["runs"]] != [self._identity, [runs.start, runs.stop]]:
             return None
         # An early manifest vouches for all the inputs.
-        is_current = inputs is None or self.manifest.is_early or header.get("inputs") == inputs
-        return arrays if is_current else None
+        if inputs is None or self.manifest.is_early or header.get("inputs") == inputs:
+            return arrays
+        if not self.may_be_stale:
+            write_archive(self._mark, _CHANGED, {"version": _VERSION}, {})
+        return None
+
+    @property
+    def may_be_stale(self) -> bool:
+        """Whether inputs have changed, and no sweep has been through all the chunks since."""
+        return self._mark.exists()
+
+    def mark_as_checked(self) -> None:
+        if self.may_be_stale:
+            self._mark.unlink(missing_ok=True)
 
     def write(self, runs: range, inputs: str, arrays: dict[str, np.ndarray]) -> None:
         header = dict(version=_VERSION, sweep=self._identity, runs=[runs.start, runs.stop])

@@ -71,6 +71,8 @@ def _solve(
     own, results = hosts.own_chunks(chunks), room_for(work.size, shapes) if plan.gather else None
     with hosts.failing_together(), progress_bar(sum(map(len, own)), plan.progress) as advance:
         solve_chunks(work, own, solver, store, results, advance)
+    if store is not None:
+        store.mark_as_checked()
     if results is None:
         assert store is not None
         return SavedSweep(store, form)
