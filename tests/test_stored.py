@@ -18,6 +18,7 @@ from hypothesis.extra.numpy import array_shapes
 from matplotlib import pyplot
 
 import grnm_jax as grnm
+from grnm_jax._files.checkpoint import read_manifest
 from grnm_jax._inputs.curves import read_curves
 from grnm_jax._inputs.options import by_label
 from grnm_jax._inputs.stored import Rows, is_stored, leave_stored, read_whole
@@ -88,14 +89,14 @@ def test_a_list_of_stored_runs_and_a_shared_array():
 
 def test_rows_are_read_once_by_chunks_and_only_changed_chunks_are_solved_again(tmp_path):
     data = OnDisk(DATA.copy())
-    expected = [range(1), *(range(start, start + 8) for start in range(0, 40, 8))]
+    chunks = [range(start, start + 8) for start in range(0, 40, 8)]
     sweep(data, checkpoint=tmp_path)
-    assert data.reads == expected
+    assert data.reads == [*(range(run, run + 1) for run in (0, 13, 26, 39)), *chunks]
 
     before, data.reads = contents(tmp_path), []
     data._array[[0, 27]] += 1
     assert_same_runs(sweep(data, checkpoint=tmp_path), sweep(data._array))
-    assert data.reads == expected
+    assert data.reads == [range(1), *chunks]
     changed = {name for name, entry in contents(tmp_path).items() if before[name] != entry}
     assert changed == {"chunk-0000000000.npz", "chunk-0000000024.npz"}
 
@@ -268,3 +269,15 @@ def test_an_array_in_memory_beside_a_stored_one_is_checked_at_once(tmp_path):
     sweep(np.zeros(40))
     with pytest.raises(ValueError, match="different `args`"):
         sweep(np.ones(40))
+
+
+@pytest.mark.parametrize("blank_rows", [1, 40])
+def test_another_objective_is_refused_though_rows_are_blank(blank_rows, tmp_path):
+    def sweep(fun):
+        data = OnDisk(np.where(np.arange(40)[:, None] < blank_rows, np.nan, DATA))
+        grnm.sweep(fun, 1.0, (data,), x0_axis=None, args_axes=0, checkpoint=tmp_path, **QUICK)
+
+    sweep(lambda x, row: (x - row[0]) ** 2 + row[1])
+    assert np.isfinite(read_manifest(tmp_path).values).any() == (blank_rows == 1)
+    with pytest.raises(ValueError, match="different objective"):
+        sweep(lambda x, row: (x - row[1]) ** 2 + row[0])

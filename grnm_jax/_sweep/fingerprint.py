@@ -20,9 +20,10 @@ from .._inputs.layout import read_start
 from .._inputs.squares import SumOfSquares
 from .._inputs.stored import Rows
 from .._traced import equations
-from .work import PROBED_RUNS, Call, Work, plain
+from .work import Call, Work, plain
 
 _NO_EFFECT = {"callback", "schedule"}  # These may change between a sweep and its resumption.
+PROBED_RUNS = 4
 
 
 class Fingerprint(NamedTuple):
@@ -102,7 +103,9 @@ def _wiring(jaxpr: Jaxpr) -> str:
     return repr(lines)
 
 
-def fingerprint(work: Work) -> Fingerprint:
+def fingerprint(work: Work, is_early: bool = False) -> Fingerprint:
+    """`is_early`: as before format 3, whose digest mostly lacks the wiring."""
+
     def evaluate(call: Any, x: Any) -> jax.Array:
         key = call.options.get("key")
         given = {} if key is None else {"key": key}
@@ -143,5 +146,5 @@ def fingerprint(work: Work) -> Fingerprint:
     for equation in equations(closed.jaxpr):
         parts += [np.asarray(atom.val) for atom in equation.invars if isinstance(atom, Literal)]
         parts.append(np.array(equation.primitive.name))
-    parts += [np.array(_wiring(closed.jaxpr))] if looks_closer else []
+    parts += [np.array(_wiring(closed.jaxpr))] if looks_closer or not is_early else []
     return Fingerprint(digest(parts), np.concatenate(values).astype(layout.dtype))

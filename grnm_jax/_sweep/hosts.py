@@ -2,7 +2,7 @@
 
 import contextlib
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -30,29 +30,35 @@ def failing_together() -> Iterator[None]:
             raise RuntimeError(f"The sweep failed on host {host}. {error}")
 
 
-def shared_sample(work: Work) -> Work:
-    """A few runs in memory. Raises on every host unless they were all given the same sweep."""
+def require_same_inputs(work: Work) -> None:
     if jax.process_count() == 1:
-        return work.with_own(work.sample())
-    texts = _from_all([describe_inputs(work), describe_contents(work)])
+        return
+    texts = _from_all(describe_inputs(work) | describe_contents(work))
     for host, own in enumerate(texts):
-        for described, first in zip(own, texts[0], strict=True):
-            for name in sorted(described.keys() | first.keys(), key=lambda name: name == "batch"):
-                if described.get(name) != first.get(name):
-                    raise _disagreement(host, f"`{name.split()[0]}`")
+        for name in sorted(own.keys() | texts[0].keys(), key=lambda name: name == "batch"):
+            if own.get(name) != texts[0].get(name):
+                raise _disagreement(host, f"`{name.split()[0]}`")
 
-    reads = jax.process_index() == 0 or not work.is_stored  # The first rows are the first host's.
-    with failing_together():
-        rows = work.sample() if reads else work.blank.read(range(1))
-    sample = work.with_own([_gathered(array)[0] for array in rows])
+
+def require_same_objective(sample: Work) -> None:
+    """Other hardware may round otherwise, so traces and their constants are not compared."""
+    if jax.process_count() == 1:
+        return
     with failing_together():
         values = fingerprint(sample).values
-    # Other hardware may round otherwise, so traces and their constants are not compared.
     found = [np.array(each, values.dtype) for each in _from_all(values.tolist())]
     for host, each in enumerate(found):
         if not agree(each, found[0]):
             raise _disagreement(host, "`fun` or `constraints`")
-    return sample
+
+
+def from_first_host(work: Work, read: Callable[[], list[np.ndarray]], count: int) -> Work:
+    """So many of the runs, in memory on every host. Only the first calls `read`."""
+    if jax.process_count() == 1:
+        return work.with_own(read())
+    with failing_together():
+        rows = read() if jax.process_index() == 0 or not work.is_stored else None
+    return work.with_own([_gathered(a)[0] for a in rows or work.blank.read(range(count))])
 
 
 def saved_length(own: int | None) -> int | None:

@@ -36,7 +36,8 @@ def open_checkpoint(
         raise refusal(folder, f"it was made with a different `{differing[0].split()[0]}`")
 
     # The manifest's own sample, since those rows of a stored array may have changed.
-    code, values = fingerprint(work if manifest.is_early else work.with_own(manifest.sample))
+    sample = work if manifest.is_early else work.with_own(manifest.sample)
+    code, values = fingerprint(sample, manifest.is_early)
     # A trace can differ between releases of JAX, and cannot see into a callback.
     same_code = manifest.code == code or manifest.jax != jax.__version__
     if not (same_code and agree(values, manifest.values)):

@@ -20,6 +20,7 @@ from .progress import progress_bar
 from .reading import labelled_start, read_work
 from .results import room_for, solve_chunks
 from .resuming import open_checkpoint
+from .samples import spread_runs, valid_run
 from .saved import SavedSweep
 from .work import Work
 
@@ -41,7 +42,8 @@ def run_sweep(
     plan = Plan(**{name: options.pop(name) for name in PLAN_OPTIONS & options.keys()})
     with jax.set_mesh(None):  # A sweep makes its own.
         work, start = read_work(fun, x0, args, options, axes), labelled_start(x0, axes[0])
-        sample = hosts.shared_sample(work)
+        hosts.require_same_inputs(work)
+        sample = valid_run(work)
         request = sample.valid_request
         check_plain_rows(start, sample.call(0).options, request.layout.size)
         with explaining_tables(args):
@@ -90,6 +92,9 @@ def _open(
         manifest = None if folder is None else read_manifest(folder)
     length = hosts.saved_length(manifest and manifest.chunk_length) or length
     hosts.require_same_length(length)
+    if jax.process_count() > 1 or (folder is not None and manifest is None):
+        sample = spread_runs(work, sample, length)
+    hosts.require_same_objective(sample)
     with hosts.failing_together():
         store = None if folder is None else open_checkpoint(folder, work, sample, length, form)
     return store, length if store is None else store.manifest.chunk_length

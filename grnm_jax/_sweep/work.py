@@ -16,7 +16,6 @@ from .._inputs.stored import Rows, rows_of, with_blanks
 DRIVER_OPTIONS = {"has_aux": False, "callback": None, "schedule": "auto"}
 DRIVER_OPTIONS |= {"covariance": False, "absolute_sigma": False}
 _RUNS_TO_TRY = 32
-PROBED_RUNS = 4
 
 
 class Call(NamedTuple):
@@ -95,14 +94,12 @@ class Work:
         return np.unique(np.linspace(0, self.size - 1, count).astype(int)).tolist()
 
     @property
+    def valid_rows(self) -> list[np.ndarray]:
+        return self._first_valid[0]
+
+    @property
     def valid_request(self) -> Request:
         return self._first_valid[1]
-
-    def sample(self) -> list[np.ndarray]:
-        """The own arrays of a valid run, and of a few more if they are in memory."""
-        others = [] if self.is_stored else self.spread(PROBED_RUNS)[1:]
-        parts = [self._first_valid[0], *(self.read(range(run, run + 1)) for run in others)]
-        return [np.concatenate(rows) for rows in zip(*parts, strict=True)]
 
     @functools.cached_property
     def _first_valid(self) -> tuple[list[np.ndarray], Request]:
