@@ -55,7 +55,7 @@ def describe_inputs(work: Work, with_rows: bool = False) -> dict[str, str]:
 
 
 def describe_contents(work: Work) -> dict[str, str]:
-    """A digest of each of the runs' own arrays in memory, by its argument and path, with a space."""
+    """A digest of each of the runs' own arrays in memory, by argument, a space and path."""
     flags, found = _arguments(work.structure.unflatten(work.mapped)), {}
     for name, value in _arguments(work.whole).items():
         pairs = zip(jax.tree.leaves_with_path(value), jax.tree.leaves(flags[name]), strict=True)
@@ -141,7 +141,13 @@ def fingerprint(work: Work, is_early: bool = False) -> Fingerprint:
 
     start = layout.parameters(jnp.asarray(request.x0))
     call = work.call(0)
-    closed = jax.make_jaxpr(lambda x: evaluate(call, eqx.combine(x, layout.rest)))(start)
+    # As constants, blank data would be folded in, and hide which of them go where.
+    data, rest = eqx.partition(call.args, lambda leaf: eqx.is_array(leaf) and not is_early)
+
+    def of_inputs(x: Any, data: Any) -> jax.Array:
+        return evaluate(call._replace(args=eqx.combine(data, rest)), eqx.combine(x, layout.rest))
+
+    closed = jax.make_jaxpr(of_inputs)(start, data)
     parts = [np.asarray(plain(constant)) for constant in closed.consts]
     for equation in equations(closed.jaxpr):
         parts += [np.asarray(atom.val) for atom in equation.invars if isinstance(atom, Literal)]
