@@ -12,6 +12,7 @@ import numpy as np
 
 from .._schedules.history import History
 from .._solve.solution import Solution, Stats, named
+from .._solve.table import names_of
 from .names import solution_path
 from .trees import CannotHold, build_tree, describe_tree
 
@@ -26,7 +27,7 @@ def describe_form(run: Solution, shape: tuple[int, ...]) -> dict[str, Any]:
     def as_shape(leaf: Any) -> Any:
         return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf
 
-    form = {"shape": list(shape), "labels": list(run._names)}
+    form = {"shape": list(shape), "labels": list(names_of(run))}
     for name in _USERS_TREES:
         with contextlib.suppress(CannotHold):
             form[name] = describe_tree(jax.tree.map(as_shape, getattr(run, name)))

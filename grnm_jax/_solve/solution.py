@@ -1,7 +1,7 @@
 """The result of a solve."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from .._trees import replace
 from .._types import Scalar, Vector
 from .printing import describe
 from .state import State
-from .table import as_table, parameter_names
+from .table import as_table, keep_names, parameter_names
 from .uncertainty import Uncertainty
 
 
@@ -96,9 +96,6 @@ class Solution(eqx.Module):
     violation: Float[Array, "..."] | float = 0.0
     """At `x`, the largest of -g and |h| over `constraints` and `equalities`, or else zero."""
 
-    # As a field, labels would keep results from being stacked, or carried through a loop together.
-    _names: ClassVar[tuple[str, ...]] = ()
-
     @property
     def message(self) -> Any:
         """What `status` means and what to do about it. For a batch, an array of strings."""
@@ -152,7 +149,7 @@ def with_names(solution: Solution, x0: PyTree) -> Solution:
 def named(solution: Solution, names: Sequence[str]) -> Solution:
     """Only beside standard errors do the names last through JAX's transformations."""
     lasting = () if solution.stderr is None else tuple(names)
-    return replace(solution, _names=tuple(names), _labels=lasting)
+    return keep_names(replace(solution, _labels=lasting), names)
 
 
 def summarise(state: State) -> Solution:

@@ -1,6 +1,8 @@
 """Results by the parameters' names, and as a table."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+import weakref
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -11,6 +13,24 @@ from .._codes import Status
 
 if TYPE_CHECKING:
     from .solution import Solution
+
+
+T = TypeVar("T")
+
+# By a result's identity. In its PyTree structure, labels would keep it from being stacked with
+# another result, or carried through the same loop.
+_names: dict[int, tuple[str, ...]] = {}
+
+
+def keep_names(result: T, names: Sequence[str]) -> T:
+    if names:
+        _names[id(result)] = tuple(names)
+        weakref.finalize(result, _names.pop, id(result), None)
+    return result
+
+
+def names_of(result: Any) -> tuple[str, ...]:
+    return _names.get(id(result), ())
 
 
 class Parameter(NamedTuple):
@@ -43,7 +63,7 @@ def parameters(sol: "Solution") -> list[Parameter]:
         return [a[(..., *index)] for a in arrays for index in np.ndindex(a.shape[axes:])]
 
     values = columns(sol.x)
-    labels = sol._names or sol._labels
+    labels = names_of(sol) or sol._labels
     names = labels if len(labels) == len(values) else parameter_names(sol.x, axes, {})
     errors = [None] * len(values) if sol.stderr is None else columns(sol.stderr)
     return [Parameter(*parts) for parts in zip(names, values, errors, strict=True)]

@@ -1,6 +1,6 @@
 """Grouping the ends of many runs into distinct minima."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,8 +11,7 @@ from .._codes import Status
 from .._inputs.layout import flat_rows
 from .._solve.printing import brief
 from .._solve.solution import Solution, named
-from .._solve.table import as_table
-from .._trees import replace
+from .._solve.table import as_table, keep_names, names_of
 
 
 class Minima(eqx.Module):
@@ -26,17 +25,15 @@ class Minima(eqx.Module):
     _runs: Any = None
     """The lowest run at each."""
 
-    _names: ClassVar[tuple[str, ...]] = ()  # As in `Solution`.
-
     def to_pandas(self) -> Any:
         """As `Solution.to_pandas`, for the lowest run at each minimum, and with its `count`."""
-        return as_table(named(self._runs, self._names), count=self.count)
+        return as_table(named(self._runs, names_of(self)), count=self.count)
 
     def __len__(self) -> int:
         return len(self.count)
 
     def __getitem__(self, index: Any) -> "Minima":
-        return replace(_rows(self, np.arange(len(self))[index]), _names=self._names)
+        return keep_names(_rows(self, np.arange(len(self))[index]), names_of(self))
 
     def __repr__(self) -> str:
         if np.ndim(self.count) == 0:
@@ -72,8 +69,8 @@ def find_minima(runs: Solution, starts: PyTree, reach: np.ndarray) -> Search:
     # In NumPy, where picking rows compiles nothing.
     own = jax.tree.map(lambda a: np.asarray(a)[lowest] if eqx.is_array(a) else a, runs)
     minima = Minima(_rows(runs.x, lowest), runs.fun[lowest], counts, own)
-    best = named(_rows(runs, order[0]), runs._names)
-    return Search(best, replace(minima, _names=runs._names), runs, starts, basins)
+    best = named(_rows(runs, order[0]), names_of(runs))
+    return Search(best, keep_names(minima, names_of(runs)), runs, starts, basins)
 
 
 def _group(
