@@ -136,6 +136,23 @@ def test_checkpoints_keep_their_chunks_after_the_defaults_steps_change(tmp_path,
         assert contents(folder / "full_sweep") == finished
 
 
+@pytest.mark.slow
+def test_a_checkpoint_of_format_3_opens_and_keeps_its_chunks(tmp_path):
+    folder = shutil.copytree(FIXTURES / "checkpoint_v3", tmp_path / "copy") / "full_sweep"
+    before, opened, kept = contents(folder), grnm.open_sweep(folder), [0, 1, 4, 5]
+    assert opened.missing == [range(2, 4)] and opened[4].x["b"][1] == "label"
+    resumed = stored.figures(stored.full_sweep(folder))
+    assert before.items() < contents(folder).items()
+    with np.load(folder.parent / "expected.npz") as file:
+        for found in (resumed, stored.figures(opened[:])):
+            for key in (key for key in file if key.startswith("full_sweep/") and file[key].ndim):
+                array = found[key.partition("/")[2]]
+                np.testing.assert_array_equal(array[kept], file[key][kept], strict=True)
+    before = contents(folder.with_name("model_sweep"))
+    stored.model_sweep(folder.with_name("model_sweep"))
+    assert contents(folder.with_name("model_sweep")) == before
+
+
 def rewrite(path, kind, change):
     header, arrays = archive.read_archive(path, kind)
     own = {k: v for k, v in header.items() if k not in ("names", "dtypes", "digest", "version")}
