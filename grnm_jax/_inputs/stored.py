@@ -40,11 +40,10 @@ class Rows:
         return self.read(range(self.shape[0]))
 
     @property
-    def parts(self) -> Iterator[range]:
+    def parts(self) -> list[range]:
         """For a pass that solves nothing, in little memory."""
-        size, row = self.shape[0], max(1, math.prod(self.shape[1:]) * self.dtype.itemsize)
-        length = max(1, min(_PART_BYTES // row, size // _FEWEST_PARTS))
-        return (range(start, min(start + length, size)) for start in range(0, size, length))
+        size, row = self.shape[0], max(1, row_bytes(self))
+        return split(range(size), max(1, min(_PART_BYTES // row, size // _FEWEST_PARTS)))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -181,6 +180,14 @@ def with_blanks(tree: PyTree) -> PyTree:
 
 def rows_of(array: Any, runs: range) -> Any:
     return array.read(runs) if isinstance(array, Rows) else array[runs.start : runs.stop]
+
+
+def row_bytes(array: Any) -> int:
+    return math.prod(array.shape[1:]) * array.dtype.itemsize
+
+
+def split(runs: range, length: int) -> list[range]:
+    return [runs[start : start + length] for start in range(0, len(runs), length)]
 
 
 def _is_in_memory(value: Any) -> bool:

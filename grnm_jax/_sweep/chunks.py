@@ -12,12 +12,12 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._files.names import solution_arrays
 from .._inputs.options import Request, read_options
+from .._inputs.stored import row_bytes
 from .._memo import Memo, Packed, tags_in
 from .._solve.callback import Observer
 from .._solve.solution import Solution
 from .._solve.solve import Driver, solve_staged
 from .._trees import replace
-from .plan import row_bytes
 from .work import DRIVER_OPTIONS, Work, typed_like
 
 _CPU_ROWS = 512  # A short chunk is padded to this, at about a microsecond a row.

@@ -1,7 +1,6 @@
 """The options that say how a sweep is carried out, and the length of its chunks."""
 
 import dataclasses
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +8,7 @@ import jax
 import numpy as np
 
 from .._files.archive import PathLike
-from .._inputs.stored import Rows
+from .._inputs.stored import Rows, row_bytes
 
 # Each read and each file has a fixed cost, so a large sweep has few chunks, if memory allows.
 _USUAL_CHUNKS, _USUAL_BYTES = 256, 2**24
@@ -62,11 +61,3 @@ def usual_length(own: list[Any], result_bytes: int, capacity: int, threads: int)
     grain = max(rows.grain if isinstance(rows, Rows) else 1 for rows in own)
     most = min(size // max(_FEWEST_CHUNKS, 8 * hosts), _MOST_BYTES // row)
     return length // grain * grain or max(length, min(grain, most))
-
-
-def row_bytes(array: Any) -> int:
-    return math.prod(array.shape[1:]) * array.dtype.itemsize
-
-
-def split(runs: range, length: int) -> list[range]:
-    return [runs[start : start + length] for start in range(0, len(runs), length)]

@@ -11,8 +11,8 @@ import numpy as np
 
 from .._files.archive import digest
 from .._files.checkpoint import Checkpoint
+from .._inputs.stored import split
 from .chunks import ChunkSolver
-from .plan import split
 from .pool import Tasks
 from .work import Work
 

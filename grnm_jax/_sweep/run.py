@@ -11,11 +11,12 @@ from .._files.checkpoint import Checkpoint, read_manifest
 from .._files.solutions import describe_form
 from .._inputs.functions import explaining_tables
 from .._inputs.labels import check_plain_rows
+from .._inputs.stored import split
 from .._solve.callback import listening
 from .._solve.solution import Solution, with_names
 from . import hosts
 from .chunks import ChunkSolver
-from .plan import PLAN_OPTIONS, Plan, split, usual_length
+from .plan import PLAN_OPTIONS, Plan, usual_length
 from .progress import progress_bar
 from .reading import labelled_start, read_work
 from .results import room_for, solve_chunks
