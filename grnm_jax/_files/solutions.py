@@ -37,9 +37,9 @@ def describe_form(run: Solution, shape: tuple[int, ...]) -> dict[str, Any]:
 def build_solution(arrays: dict[str, np.ndarray], form: dict[str, Any]) -> Solution:
     """A container that `form` lacks becomes a dict or a list. A field without arrays is None."""
     arrays = {solution_path(name): array for name, array in arrays.items()}
+    paths = [(_steps(path), array) for path, array in arrays.items()]
 
     def under(prefix: str) -> Any:
-        paths = [(_steps(path), array) for path, array in arrays.items()]
         start = _steps(prefix)
         return _nested([(own[len(start) :], a) for own, a in paths if own[: len(start)] == start])
 
