@@ -58,9 +58,8 @@ def with_scale_checked(points: Points) -> Points:
     def read(runs: range) -> np.ndarray:
         nonlocal is_checked
         largest = 0 if is_checked else largest_in(runs)
-        if (
-            largest > 0
-        ):  # Any one curve that is large enough will do, so look on until there is one.
+        if largest > 0:
+            # Any one curve that is large enough will do, so look on until there is one.
             others = iter(y.parts)
             while largest < _least_scale() and (part := next(others, None)):
                 largest = np.fmax(largest, largest_in(part))

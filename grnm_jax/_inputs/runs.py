@@ -66,9 +66,8 @@ class _Found:
     def _part(self, given: Swept, part: PyTree, axis: Any) -> tuple[PyTree, PyTree]:
         name, reading = given.name, _LISTS_OF_NUMBERS if given.is_pytree else self.reading
         if axis is None:
-            return jax.tree.map(lambda leaf: _shared(leaf, name), part), jax.tree.map(
-                lambda _: False, part
-            )
+            shared = jax.tree.map(lambda leaf: _shared(leaf, name), part)
+            return shared, jax.tree.map(lambda _: False, part)
         if not isinstance(axis, int | np.integer):
             raise TypeError(f"An axis of `{name}` must be an integer or None, got {axis!r}.")
         axis = int(axis)

@@ -53,7 +53,7 @@ def require_same_objective(sample: Work) -> None:
 
 
 def from_first_host(work: Work, read: Callable[[], list[np.ndarray]], count: int) -> Work:
-    """So many of the runs, in memory on every host. Only the first calls `read`."""
+    """So many of the runs, as the first host has them. Only it reads a stored array."""
     if jax.process_count() == 1:
         return work.with_own(read())
     with failing_together():
