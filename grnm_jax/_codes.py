@@ -32,6 +32,8 @@ class Status(IntEnum):
     """In `curve_fit`, the curve has fewer usable points than free parameters. `x` is NaN."""
     INFEASIBLE = 12
     """No feasible point was found. `x` has the least violation. The objective was not called."""
+    UNCERTIFIED = 13
+    """With `GRNM(fallback=False)`: the check did not pass, so `x` may be no minimum."""
 
 
 MESSAGES = {
@@ -72,6 +74,10 @@ MESSAGES = {
     Status.INFEASIBLE: (
         "No point was found that meets the constraints. See which of them fail at sol.x, where"
         " the violation is least. If they can be met, start nearer to such a point."
+    ),
+    Status.UNCERTIFIED: (
+        "The local steps ended at a point that could not be shown to be a minimum, as at a kink, at"
+        " a wall or under noise. Solve again without fallback=False, starting from this x."
     ),
 }
 

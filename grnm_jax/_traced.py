@@ -32,6 +32,12 @@ class Traced(eqx.Module):
         return (sequential_vmap(call) if calls_back(self.jaxpr) else call)(self, x)
 
     @property
+    def shapes(self) -> Any:
+        """Of its results."""
+        types: list[Any] = [atom.aval for atom in self.jaxpr.outvars]
+        return self.output.unflatten(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in types)
+
+    @property
     def size(self) -> int:
         """Of its one result."""
         result: Any = self.jaxpr.outvars[0].aval

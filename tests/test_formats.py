@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from grnm_jax._methods.grnm.searches.cloud import CloudSteps
 
 import grnm_jax as grnm
 from grnm_jax import stop
 from grnm_jax._files import archive, names
-from grnm_jax._methods.grnm.searches.cloud import CloudSteps
 from grnm_jax._methods.grnm.searches.model import ModelSteps
 
 from . import stored_runs as stored

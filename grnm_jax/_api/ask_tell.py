@@ -1,5 +1,6 @@
 """Driving a run by hand, for objectives that live outside JAX."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,10 +15,10 @@ from .._geometry.loss import Loss
 from .._inputs.arrays import is_number, read_array, read_data
 from .._inputs.functions import numbers_in, read_value
 from .._inputs.options import DEFAULT_METHOD, read_problem
-from .._inputs.squares import read_loss, read_residuals
+from .._inputs.squares import read_loss, read_residuals, require_same_shapes
 from .._memo import filter_jit, jit
 from .._methods.base import Method
-from .._schedules import machine
+from .._schedules import machine, relay
 from .._schedules.sharding import on_each_device
 from .._solve.solution import Solution, summarise
 from .._solve.state import (
@@ -31,6 +32,7 @@ from .._solve.state import (
     with_residuals,
 )
 from .._trees import replace
+from .._types import Scalar
 
 
 def init(
@@ -96,8 +98,16 @@ def tell(
     if jax.tree.structure(aux) != jax.tree.structure(state._run.tally.aux):
         raise ValueError("`aux` must have the same structure in every call of `tell`.")
     if residuals is None or _is_failure(residuals, state):
-        return _tell(state, _read_values(residuals if value is None else value, state), aux)
-    return _tell_residuals(state, _read_residuals(residuals, state), aux)
+        value, residuals = _read_values(residuals if value is None else value, state), None
+    else:
+        residuals = _read_residuals(residuals, state)
+        if state._run.tally.residuals is None:
+            state = _expecting(state, residuals)
+    # Outside `jit`, a later stage is compiled only if some run needs it.
+    for stage in (0, *relay.later_stages(state._run)):
+        if relay.may_be_in(state._run, stage):
+            state = _teller(stage)(state, value, residuals, aux)
+    return state
 
 
 def solution(state: State) -> Solution:
@@ -145,23 +155,31 @@ def _ask(state: State) -> PyTree:
 
 
 @jit
-def _tell(state: State, value: jax.Array, aux: PyTree) -> State:
-    def step(state: State, value: jax.Array, aux: PyTree) -> State:
-        failed = jax.tree.map(lambda a: jnp.full_like(a, jnp.nan), state._run.tally.residuals)
-        return replace(state, _run=machine.step(state._setup, state._run, value, aux, failed))
+def _expecting(state: State, residuals: PyTree) -> State:
+    def prepare(state: State, residuals: PyTree) -> State:
+        return with_residuals(state, state._setup.loss or Loss(1.0, "linear"), residuals)
 
-    return _each_run(step, state, value, aux)
+    return _each_run(prepare, state, residuals)
 
 
-@jit
-def _tell_residuals(state: State, residuals: PyTree, aux: PyTree) -> State:
-    def step(state: State, residuals: PyTree, aux: PyTree) -> State:
-        loss = state._setup.loss or Loss(1.0, "linear")
-        state = with_residuals(state, loss, residuals)
-        run = machine.step(state._setup, state._run, loss.value(residuals), aux, residuals)
+@functools.cache
+def _teller(stage: int) -> Callable[..., State]:
+    def step(state: State, value: Scalar | None, residuals: PyTree, aux: PyTree) -> State:
+        setup, run = state._setup, state._run
+        if residuals is None:
+            residuals = jax.tree.map(lambda a: jnp.full_like(a, jnp.nan), run.tally.residuals)
+        elif setup.loss is not None:
+            require_same_shapes(residuals, run.tally.residuals)
+            value = setup.loss.value(residuals)
+        told = functools.partial(machine.step, value=value, aux=aux, residuals=residuals)
+        run = relay.taken_over(setup, relay.in_stage(setup, run, stage, told), stage)
         return replace(state, _run=run)
 
-    return _each_run(step, state, residuals, aux)
+    @jit
+    def tell(state: State, *told: PyTree) -> State:
+        return _each_run(step, state, *told)
+
+    return tell
 
 
 def _each_run(step: Callable[..., State], state: State, *told: PyTree) -> State:

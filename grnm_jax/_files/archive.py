@@ -13,7 +13,7 @@ import numpy as np
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
-FORMAT_VERSION = 2  # Of a kind of file that gives no version of its own.
+FORMAT_VERSION = 3  # Of a kind of file that gives no version of its own.
 TEMPORARY_SUFFIX = ".partial"
 
 

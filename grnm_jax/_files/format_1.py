@@ -19,11 +19,6 @@ _PREFIXES = {
     "._run.walk.ranking.": "simplex.",
     "._run.walk.log.": "search.model.archive.",
     "._run.tally.aux": "aux",
-    "._run.memory.survey.ranking.stored": "memory.survey.vertices",
-    "._run.memory.survey.ranking.": "memory.survey.",
-    "._run.memory.survey.thin": "memory.thin",
-    "._run.memory.survey.restarted_at": "memory.restarts.latest",
-    "._run.memory.survey.attempts": "memory.restarts.attempts",
     "._run.memory[1].stage": "search.model.action",
     "._run.memory[1].model.": "search.model.memory.",
     "._run.memory[1].": "search.model.memory.",
@@ -40,11 +35,6 @@ def migrate(
     arrays["tally.noise"] = np.zeros_like(arrays["tally.fun"])
     arrays["tally.is_estimate"] = np.zeros_like(arrays["waiting"])
     arrays |= {f"latest_{name}": array for name, array in arrays.items() if name.startswith("aux")}
-    if "memory.thin" in arrays:  # A survey fills these in before they are read.
-        arrays["memory.roughness"] = np.zeros_like(arrays["memory.stage"])
-        for name in ("memory.plateau", "memory.survey.one_sided"):
-            arrays[name] = np.zeros_like(arrays["memory.survey.unnoticed"])
-        arrays["memory.steepness"] = np.zeros_like(arrays["step"])
     if "search.model.action" in arrays:
         # A model step under way becomes a block of one point.
         arrays["block.points"] = arrays.pop("search.model.memory.point")[..., None, :]

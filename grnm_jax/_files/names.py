@@ -1,4 +1,4 @@
-"""What format 2 calls each array. This is the only place that ties files to private fields.
+"""What a file calls each array. This is the only place that ties files to private fields.
 
 In each table the keys are fixed for good, and the values are paths to follow when a field moves.
 """
@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 
 from .._methods.box_complex import BoxComplex
-from .._methods.charted import Charted
+from .._methods.charted.method import Memory as ChartedMemory
 from .._methods.grnm import GRNM
 from .._methods.kelley import KelleyRestart
 from .._methods.nelder_mead import NelderMead
@@ -22,8 +22,10 @@ from .._solve.state import State
 from .._trees import replace
 from .settings import numbers
 
-# These may have gained rows since a file was written: a kind of step, or room for a search.
-GROWING = ("tally.steps", "block.points", "block.values", "search.cloud.memory.probe_values")
+# This may have gained rows since a file was written.
+GROWING = "tally.steps"
+# The prefixes of `GRNM()`'s working memory, in any format. See `working.py`.
+WORKING = ("working.", "memory.", "block.", "search.", "course.counts")
 
 _SETUP = {
     "lower": "region.lower",
@@ -73,21 +75,6 @@ _GRNM = {
     "best": "best",
     "best_value": "best_value",
     "counts": "counts",  # By their names in `Stats`.
-}
-_SAFEGUARDS = {
-    "survey.unnoticed": "survey.unnoticed",
-    "survey.one_sided": "survey.one_sided",
-    "survey.vertices": "survey.ranking.stored",
-    "survey.order": "survey.ranking.order",
-    "survey.values": "survey.ranking.values",
-    "survey.verdict": "survey.verdict",
-    "survey.start": "survey.start",
-    "thin": "thin",
-    "roughness": "findings.roughness",
-    "plateau": "findings.plateau",
-    "steepness": "findings.steepness",
-    "restarts.latest": "restarts.latest",
-    "restarts.attempts": "restarts.attempts",
 }
 _BLOCK = {
     "points": "walk.log.points",
@@ -167,33 +154,34 @@ def state_arrays(state: State) -> dict[str, Any]:
         condition = getattr(setup.region, name)
         named |= _by_path(condition and condition.data, name)
     named |= _by_path(setup.loss and setup.loss.scale, "loss.scale")
-    for part in (block_arrays(state), *search_arrays(state)):
-        named |= part
+    if has_working_memory(state):
+        named |= _by_path(run.relay and run.relay.counts, "counts")
+        return named | {f"working.{k}": a for k, a in enumerate(jax.tree.leaves(working(state)))}
     if isinstance(method, GRNM):
-        table = _GRNM | _SAFEGUARDS if method.safeguards else _GRNM
-        return named | _pick(run.memory.core, table, "memory.")
+        return named | _pick(run.memory.core, _GRNM, "memory.") | _search_arrays(run)
     owner = method.restart if isinstance(method, NelderMead) else method
     table = next((table for kind, table in _MEMORIES.items() if isinstance(owner, kind)), {})
     return named | _pick(run.memory, table, "memory.")
 
 
-def block_arrays(state: State) -> dict[str, Any]:
-    """The points that GRNM's searches share."""
-    return _pick(_own_run(state), _BLOCK, "block.") if _seats(state) else {}
+def has_working_memory(state: State) -> bool:
+    """Whether the method's memory has no names, and is kept only for the same layout."""
+    return isinstance(state._setup.method, GRNM) and state._setup.method.safeguards
 
 
-def search_arrays(state: State) -> list[dict[str, Any]]:
-    """For each of GRNM's searches, its own arrays."""
-    found = []
-    for seat in _seats(state):
+def working(state: State) -> Any:
+    run = _own_run(state)
+    return run.walk.log, run.memory, run.relay and (run.relay.stage, run.relay.later)
+
+
+def _search_arrays(run: Run) -> dict[str, Any]:
+    named = _pick(run, _BLOCK, "block.") if run.memory.seats else {}
+    for seat in run.memory.seats:
         search, prefix = seat.search, f"search.{seat.search.name}."
-        named = _pick(seat, _SEAT, prefix) | _pick(search, search.stored, f"{prefix}memory.")
-        archive = _own_run(state).walk.log.archives.get(search.name)
+        named |= _pick(seat, _SEAT, prefix) | _pick(search, search.stored, f"{prefix}memory.")
+        archive = run.walk.log.archives.get(search.name)
         named |= _pick(archive, _ARCHIVE, f"{prefix}archive.") if archive else {}
-        streak = _own_run(state).walk.log.streak
-        named |= _pick(streak, streak.stored, f"{prefix}streak.") if search.streak_kind else {}
-        found.append(named)
-    return found
+    return named
 
 
 def solution_arrays(solution: Solution) -> dict[str, Any]:
@@ -207,14 +195,10 @@ def solution_path(name: str) -> str:
     return next((path for path, own in _SOLUTION.items() if own == name), name)
 
 
-def _seats(state: State) -> tuple[Any, ...]:
-    return _own_run(state).memory.seats if isinstance(state._setup.method, GRNM) else ()
-
-
 def _own_run(state: State) -> Run:
     """With the log and the memory of the method itself, where that runs in a chart."""
     run = state._run
-    if not isinstance(state._setup.stepper, Charted):
+    if not isinstance(run.memory, ChartedMemory):
         return run
     return replace(run, walk=replace(run.walk, log=run.walk.log.log), memory=run.memory.inner)
 

@@ -11,12 +11,10 @@ import numpy as np
 from .._geometry.loss import Loss
 from .._geometry.region import Region
 from .._inputs.layout import read_start
-from .._memo import jit
-from .._schedules import machine
+from .._schedules import relay
 from .._schedules.machine import Setup
-from .._solve.state import State, per_run, with_aux, with_loss, with_residuals
-from .._trees import replace
-from . import format_1, names
+from .._solve.state import State, with_aux, with_loss, with_residuals
+from . import format_1, names, working
 from .archive import read_archive, write_archive
 from .settings import build_settings, describe_settings, summary
 from .trees import CannotHold, build_tree, describe_tree
@@ -33,8 +31,9 @@ def write_state(path: Path, state: State) -> None:
         header = _describe(state)
     except CannotHold as missing:
         header = {"needs_like": f"is of a run with {missing}, which a file cannot hold"}
+    header |= {"summary": _summary(state), "layout": working.layout_of(_one_run(state))}
     arrays = dict(zip(_leaf_names(state), jax.tree.leaves(state), strict=True))
-    write_archive(path, _STATE, header | {"summary": _summary(state)}, arrays)
+    write_archive(path, _STATE, header, arrays)
 
 
 def read_state(path: Path, like: State | None) -> State:
@@ -54,7 +53,11 @@ def read_state(path: Path, like: State | None) -> State:
         )
     form = _build(header, saved) if like is None else _one_run(like)
     try:
-        return _fill(form, saved, "this release" if like is None else "`like`")
+        reader = "this release" if like is None else "`like`"
+        if header.get("layout") == working.layout_of(form):
+            return _fill(form, saved, reader)
+        saved = working.blanked(saved, names.state_arrays(form))
+        return working.started_again(_fill(form, saved, reader))
     except _Misfit as misfit:
         advice = "Build `like` with the same `x0`, options and `jax_enable_x64` as the saved run."
         if like is None:
@@ -104,7 +107,7 @@ def _build(header: dict[str, Any], saved: dict[str, np.ndarray]) -> State:
         method, rule = (build_settings(header[key], zeros, key) for key in ("method", "rule"))
         region = Region(zeros.get("lower"), zeros.get("upper"), None, zeros["step"])
         setup = Setup(method, region, rule, zeros["max_evals"], zeros.get("seed"))
-        run = machine.start(setup, zeros["simplex.vertices"], jnp.asarray(True), rows)
+        run = relay.start(setup, zeros["simplex.vertices"], jnp.asarray(True), rows)
         layout, _ = read_start(build_tree(header["start"]))
         state = with_aux(State(layout, setup, run), build_tree(header["aux"]))
         return _with_saved_loss(state, header, zeros)
@@ -121,48 +124,25 @@ def _with_saved_loss(state: State, header: dict[str, Any], arrays: dict[str, Any
 
 
 def _fill(form: State, saved: dict[str, np.ndarray], reader: str) -> State:
-    """Put the saved arrays into the form, and start afresh any search that the file lacks."""
     wanted, batch = names.state_arrays(form), saved["status"].shape
-    optional = [names.block_arrays(form), *names.search_arrays(form)]
-    fresh = {name for part in optional if not part.keys() <= saved.keys() for name in part}
-    for name in sorted((saved.keys() ^ wanted.keys()) - fresh):
+    for name in sorted(saved.keys() ^ wanted.keys()):
         raise _Misfit(f"Only {'the file' if name in saved else reader} has `{name}`.")
 
-    arrays = {}
+    grown = _grown(saved[names.GROWING], len(batch), wanted[names.GROWING].shape[0])
+    arrays = saved | {names.GROWING: grown}
     for name, one in wanted.items():
-        array = np.zeros(batch + one.shape, one.dtype) if name in fresh else saved[name]
-        arrays[name] = _grown(array, len(batch), one.shape[0]) if name in names.GROWING else array
-        if (arrays[name].dtype, arrays[name].shape) != (one.dtype, batch + one.shape):
+        array = arrays[name]
+        if (array.dtype, array.shape) != (one.dtype, batch + one.shape):
             raise _Misfit(
                 f"The file has {array.dtype}{list(array.shape[len(batch) :])} for `{name}`, but"
                 f" {reader} has {one.dtype}{list(one.shape)}."
             )
-
-    def assemble() -> State:
-        return jax.tree.structure(form).unflatten(jnp.asarray(arrays[n]) for n in _leaf_names(form))
-
-    if fresh:
-        started = names.state_arrays(_started_again(assemble()))
-        arrays |= {name: started[name] for name in fresh}
-        # Or the classic steps might never pause for it.
-        arrays["walk.leash"] = jnp.minimum(arrays["walk.leash"], started["walk.leash"])
-    return assemble()
+    return jax.tree.structure(form).unflatten(jnp.asarray(arrays[n]) for n in _leaf_names(form))
 
 
 def _grown(array: np.ndarray, axis: int, rows: int) -> np.ndarray:
     more = max(rows - array.shape[axis], 0)
     return np.pad(array, [(0, more if k == axis else 0) for k in range(array.ndim)])
-
-
-@jit
-def _started_again(state: State) -> State:
-    """Each run as if it began at its present simplex."""
-
-    def start(setup: Setup, run: machine.Run) -> machine.Run:
-        new, like = machine.start(setup, run.walk.simplex, run.running, 0), run.tally.residuals
-        return new if like is None else machine.with_residuals(setup, new, like)
-
-    return replace(state, _run=per_run(start, state)(state._setup, state._run))
 
 
 def _leaf_names(state: State) -> list[str]:

@@ -1,39 +1,61 @@
-"""Directions that are conjugate under a small matrix. LAPACK would prevent fusing."""
+"""Small linear algebra, for one run or many. LAPACK would prevent fusing."""
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from .._trees import vary, varying_axes
-from .._types import Basis, Count
+from .._types import Count
+from .runs import Bases, Masks, Numbers, Rows, Vectors, diagonal, is_diagonal, positions
 from .vertices import row
 
 
-def conjugate(hessian: Basis, tables: tuple[Array, ...], least: float) -> list[Array]:
-    """Mix each table's rows as elimination does, so that the curvature along each is 1.
+def eliminate(matrix: Bases, pivoted: Masks, least: Numbers | float) -> tuple[Bases, Vectors]:
+    """Directions that are conjugate under a symmetric matrix, and the curvature along each.
 
-    Pivots are at least `least`. A row takes in only those before it.
+    Each is its own axis, less multiples of the `pivoted` axes: of those before it if it is one of
+    them, and otherwise of all. A pivot below `least` counts as that.
     """
+    n, index = len(matrix), positions(pivoted)
 
-    def eliminate(rests: list[Array], k: Count) -> tuple[list[Array], list[Array]]:
-        rows = [row(rest, k) for rest in rests]
-        pivot = jnp.maximum(row(rows[0], k), least)
-        factors = (rows[0] / pivot)[:, None]
-        rests = [rest - factors * own[None] for rest, own in zip(rests, rows, strict=True)]
-        return rests, [own * lax.rsqrt(pivot) for own in rows[1:]]
+    def reduce(table: Array, k: Count) -> tuple[Array, None]:
+        own = row(table, k)
+        takes = row(pivoted, k) & ((index > k) | ~pivoted)
+        factors = jnp.where(takes, own[:n] / jnp.maximum(row(own, k), least), 0)
+        return table - factors[:, None] * own[None], None
 
-    start = vary([hessian, *tables], varying_axes(hessian))
-    return lax.scan(eliminate, start, jnp.arange(len(hessian), dtype=jnp.int32))[1]
+    table = jnp.concatenate([matrix, is_diagonal(matrix).astype(matrix.dtype)], axis=1)
+    table = vary(table, varying_axes((matrix, pivoted, least)))
+    table, _ = lax.scan(reduce, table, lax.iota(jnp.int32, n))
+    return table[:, n:], diagonal(table[:, :n])
 
 
-def products(left: Float[Array, "k m"], right: Float[Array, "j m"]) -> Float[Array, "k j"]:
+def triangular(basis: Bases) -> Bases:
+    """Rows that span the same ellipsoid, and of which row k moves no parameter after the k-th."""
+
+    def reduce(columns: Bases, k: Count) -> tuple[Bases, Vectors]:
+        own = row(columns, k)
+        unit = own * lax.rsqrt(jnp.maximum(jnp.sum(own * own, axis=0), jnp.finfo(own.dtype).tiny))
+        parts = jnp.where(positions(own) <= k, times(columns, unit), 0)
+        return columns - parts[:, None] * unit[None], parts
+
+    order = lax.iota(jnp.int32, len(basis))
+    return lax.scan(reduce, jnp.swapaxes(basis, 0, 1), order, reverse=True)[1]
+
+
+def products(left: Rows, right: Rows) -> Rows:
     """`left @ right.T` a row at a time, which fuses up to larger sizes and keeps full precision."""
     return lax.map(lambda own: times(right, own), left)
 
 
-def times(rows: Float[Array, "k m"], vector: Float[Array, " m"]) -> Float[Array, " k"]:
+def mixed(weights: Rows, rows: Rows) -> Rows:
+    """`weights @ rows`, likewise."""
+    return lax.map(lambda own: combined(own, rows), weights)
+
+
+def times(rows: Rows, vector: Float[Array, "columns *runs"]) -> Float[Array, "rows *runs"]:
     return jnp.sum(rows * vector[None], axis=1)
 
 
-def combined(weights: Float[Array, " k"], rows: Float[Array, "k m"]) -> Float[Array, " m"]:
+def combined(weights: Float[Array, "rows *runs"], rows: Rows) -> Float[Array, "columns *runs"]:
     return jnp.sum(weights[:, None] * rows, axis=0)

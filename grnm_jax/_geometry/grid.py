@@ -27,11 +27,6 @@ class Grid(eqx.Module):
         spacing = jnp.maximum(jnp.abs(side), norm(side) / math.sqrt(n)) / (250 * lam * n)
         return Grid(origin, jnp.minimum(spacing * units, self.spacing))
 
-    def subdivided(self) -> "Grid":
-        """A grid that holds this one, and also resolves a point far nearer zero than the origin."""
-        precision = jnp.finfo(self.spacing.dtype)
-        return Grid(self.origin, jnp.maximum(precision.eps * self.spacing, precision.tiny))
-
     def limited(self, tau_r: Scalar, tau_a: Scalar) -> "Grid":
         """The same grid, but no finer than floating point allows."""
         floor = jnp.maximum(tau_r * jnp.abs(self.origin), tau_a)

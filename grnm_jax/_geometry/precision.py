@@ -3,12 +3,14 @@
 from typing import Any
 
 import jax.numpy as jnp
+from jaxtyping import Array, Bool
 
 from .._types import Scalar, Vector
 
 # The default first step is this share of each parameter, so a step in turn implies a size.
 FIRST_STEP = 0.05
 STEPS_PER_SIZE = 1 / FIRST_STEP
+_FAR = 10.0
 
 
 def default_accuracy(dtype: Any) -> float:
@@ -40,6 +42,21 @@ def tolerance_size(x: Vector, step: Vector) -> Vector:
     first step implies when a parameter grows far beyond it.
     """
     return jnp.clip(jnp.abs(x), step, STEPS_PER_SIZE * step)
+
+
+def negligible(x: Vector, step: Vector) -> Vector:
+    """A distance well within the default tolerance."""
+    return 0.1 * default_accuracy(x.dtype) * tolerance_size(x, step)
+
+
+def has_run_off(x: Vector, start: Vector, step: Vector) -> Bool[Array, " n"]:
+    """The parameters that have grown far beyond their start. A start of zero implies no size."""
+    return (start != 0) & (jnp.abs(x) > _FAR * reach(start, step))
+
+
+def reach(x: Vector, step: Vector) -> Vector:
+    """How far it is worth looking. A value such as 1e-10 says nothing about a parameter's size."""
+    return jnp.maximum(magnitude(x, step), 1)
 
 
 def touching(x: Vector, step: Vector) -> Vector:

@@ -1,11 +1,15 @@
 """Where a run may look, and the natural size of each parameter."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._traced import Traced
 from .._types import Basis, Flag, Scalar, Vector
+from .precision import negligible
+from .runs import Numbers, Vectors
 
 
 class Region(eqx.Module):
@@ -75,6 +79,14 @@ class Region(eqx.Module):
     def near_bound(self, x: Vector, distance: Vector) -> Bool[Array, " n"]:
         return (self.clip(x - distance) > x - distance) | (self.clip(x + distance) < x + distance)
 
+    def is_on_bound(self, x: Vector) -> Bool[Array, " n"]:
+        return self.near_bound(x, negligible(x, self.step))
+
+    def is_blocked(self, x: Vector, direction: Vector) -> Bool[Array, " n"]:
+        """For each parameter, whether `direction` leads it through a bound that it lies on."""
+        beyond = x + jnp.sign(direction) * negligible(x, self.step)
+        return self.clip(beyond) != beyond
+
     def fit_step(self, x: Vector, step: Vector) -> Vector:
         """Turn round a step that would leave the box, and shorten it if neither way has room."""
         if not self.is_bounded:
@@ -86,17 +98,28 @@ class Region(eqx.Module):
     def room(self, x: Vector, direction: Vector) -> Scalar:
         """The multiple of `direction` that goes just beyond the nearest bound."""
         bounds = self.clip(jnp.where(direction > 0, jnp.inf, -jnp.inf).astype(x.dtype))
-        return 1.001 * jnp.min(jnp.where(direction == 0, jnp.inf, (bounds - x) / direction))
+        multiples = jnp.where(direction == 0, jnp.inf, (bounds - x) / direction)
+        return 1.001 * jnp.min(multiples, axis=0)
 
     def point_inward(self, x: Vector, sides: Basis) -> Basis:
+        if not self.is_bounded:
+            return sides
         return jnp.where(self.is_outward(x, sides)[:, None], -sides, sides)
 
     def is_outward(self, x: Vector, sides: Basis) -> Bool[Array, " n"]:
         """The sides that the bounds would cut more than they cut their opposites."""
-        if not self.is_bounded:
-            return jnp.zeros(len(sides), bool)
 
         def cut(points: Basis) -> Vector:
             return jnp.sum(jnp.abs(self.clip(points) - points) / self.step[None], axis=1)
 
         return cut(x[None] + sides) > cut(x[None] - sides)
+
+
+class Place(NamedTuple):
+    """A point with its value, in a region."""
+
+    x: Vectors
+    value: Numbers
+    size: Vectors
+    """Each parameter's."""
+    region: Region

@@ -42,8 +42,3 @@ def rows_at(rows: Array, indices: Array) -> Array:
 def with_row(rows: Array, index: Count, new: Array) -> Array:
     """`rows.at[index].set(new)` without a scatter, which would prevent fusing."""
     return lax.dynamic_update_index_in_dim(rows, new, index, 0, allow_negative_indices=False)
-
-
-def diagonal(basis: Basis) -> Vector:
-    """`jnp.diagonal` chooses its code by platform, which would prevent fusing."""
-    return jnp.sum(jnp.where(jnp.eye(len(basis), dtype=bool), basis, 0), axis=0)

@@ -44,6 +44,12 @@ class Objective(eqx.Module):
     """Returns `(value, aux)`, and for a sum of squares then the residuals."""
     loss: Loss | None
 
+    @property
+    def residual_count(self) -> int:
+        atoms: list[Any] = self.function.jaxpr.outvars
+        _, _, *residuals = self.function.output.unflatten(atom.aval.size for atom in atoms)
+        return sum(jax.tree.leaves(residuals))
+
 
 def read_args(args: Any) -> tuple[Any, ...]:
     return read_data(as_tuple(args), "args")

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 import jax.numpy as jnp
 
 from .._checks import Requirement, Settings
-from .._codes import Status
+from .._codes import Status, Step
 from .._geometry.precision import FIRST_STEP, smallest_simplex
 from .._geometry.ranking import Ranking
 from .._geometry.region import Region
@@ -45,6 +45,30 @@ class Plan(NamedTuple):
     estimate: Estimate | None = None
 
 
+class Findings(NamedTuple):
+    """What one stage of a run tells the next."""
+
+    start: Vector
+    is_rough: Flag
+    is_walled: Flag
+    """Whether the check met a kink, a wall or a stair, and whether it was a wall."""
+    rounding: Scalar
+    """As the check measured it, against the value."""
+
+    @staticmethod
+    def none(start: Vector) -> "Findings":
+        return Findings(start, jnp.asarray(False), jnp.asarray(False), jnp.zeros_like(start[0]))
+
+
+class Stage(NamedTuple):
+    """A method that has a part of a run. If it ends as UNCERTIFIED, the next stage takes over."""
+
+    method: "Method"
+    rule: Rule
+    most_evals: int | None = None
+    """If given, the stage is provisional: however it ends, the next one takes over."""
+
+
 class Method(Settings, Generic[Memory]):
     """A simplex method's settings. Its state is a `Walk` and a memory of its own design.
 
@@ -57,9 +81,13 @@ class Method(Settings, Generic[Memory]):
     """Which of `constraints` and `equalities` it can honour."""
     _needs_feasible_start: ClassVar[bool] = True
 
-    def _within(self, region: Region) -> "Method":
-        """What runs in its place in this region."""
-        return self
+    @property
+    def _uses_residuals(self) -> bool:
+        return False
+
+    def _stages(self, region: Region, rule: Rule, residuals: int) -> list[Stage]:
+        """What runs in its place. For a sum of squares, `residuals` is their number."""
+        return [Stage(self, rule)]
 
     @abc.abstractmethod
     def _start(self, simplex: Vertices, region: Region) -> tuple[Walk, Memory]: ...
@@ -75,23 +103,25 @@ class Method(Settings, Generic[Memory]):
         """`_plan` if it is `due`, and otherwise no change."""
         return plan_if(due, lambda: self._plan(walk, memory, region, small), walk, memory)
 
-    def _follows(self, walk: Walk) -> bool:
-        """Whether the walk's move can ever be LED or FOLLOW."""
-        return False
+    def _resumed(self, simplex: Vertices, value: Scalar, region: Region) -> tuple[Walk, Memory]:
+        """Take over a run at the first vertex, which has this value."""
+        walk, memory = self._start(simplex, region)
+        walk = replace(walk, step=jnp.int32(Step.RESTART))
+        return self._tell(walk, memory, region, value), memory
 
-    def _tell_led(self, walk: Walk, value: Scalar) -> Walk:
-        """What `_tell` comes to if the move is LED. That ends no iteration."""
-        raise NotImplementedError
+    def _following(self, walk: Walk, earlier: Walk) -> Walk:
+        """A first walk that keeps the simplex of an earlier one, and begins with its trial."""
+        return replace(walk, ranking=earlier.ranking, trial=earlier.trial, step=Step.RESTART)
 
-    def _follow(self, walk: Walk, memory: Memory, region: Region) -> Walk:
-        """A light plan, which changes only the walk and is never put off."""
-        raise NotImplementedError
+    def _findings(self, memory: Memory) -> Findings:
+        raise NotImplementedError("Only a stage that hands over has findings.")
 
-    def _with_residuals(
-        self, walk: Walk, memory: Memory, region: Region, count: int
-    ) -> tuple[Walk, Memory]:
-        """From now on, each value is the sum of so many squares."""
-        return walk, memory
+    def _informed(self, memory: Memory, findings: Findings) -> Memory:
+        return memory
+
+    def _showing(self, memory: Memory, later: Any) -> Memory:
+        """So that `_in_parameters` suits the simplex of a later stage, whose memory is given."""
+        return memory
 
     def _note_residuals(self, walk: Walk, residuals: Residuals) -> Walk:
         """Those of the trial point, before its value is told."""

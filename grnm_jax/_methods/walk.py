@@ -15,12 +15,12 @@ from .._trees import conform, first_match, replace
 from .._types import Count, Flag, Scalar, Values, Vector, Vertices
 
 # What the trial point is for. Files hold these numbers, and the classic four are those of `Step`.
-FILL, REFLECT, EXPAND, OUTSIDE, INSIDE, PROBE, PLAN, LED, FOLLOW = range(9)
+FILL, REFLECT, EXPAND, OUTSIDE, INSIDE, PROBE, PLAN = range(7)
 
 FOREVER = 2**30
 
 # Puts points where they may be evaluated: on the grid, inside the bounds.
-Place: TypeAlias = Callable[[Array], Array]
+Placer: TypeAlias = Callable[[Array], Array]
 
 
 class Coefficients(NamedTuple):
@@ -37,7 +37,7 @@ class Walk(eqx.Module):
 
     ranking: Ranking
     move: Count
-    """What `trial` is for. PLAN and FOLLOW mean that there is none until the method has done so."""
+    """What `trial` is for. PLAN means that there is none until the method has planned."""
     trial: Vector
     last_point: Vector
     last_value: Scalar
@@ -95,20 +95,20 @@ def probe(walk: Walk, point: Vector, step: Step | Count, victim: Count | int) ->
     return conform(replace(walk, move=PROBE, trial=point, step=step, leash=1, victim=victim), walk)
 
 
-def reflect(walk: Walk, gamma: Scalar, place: Place, leash: Count | int = FOREVER) -> Walk:
+def reflect(walk: Walk, gamma: Scalar, place: Placer, leash: Count | int = FOREVER) -> Walk:
     """Go on with classic steps, until one fails or `leash` of them are done."""
     trial = place(walk.ranking.along_line(gamma))
     return conform(replace(walk, move=REFLECT, trial=trial, leash=leash), walk)
 
 
-def pseudo_expand(walk: Walk, vertex: Vector, gamma: Coefficients, place: Place) -> Walk:
+def pseudo_expand(walk: Walk, vertex: Vector, gamma: Coefficients, place: Placer) -> Walk:
     """Try the point beyond `vertex`, opposite the rest, which completes a positive basis."""
     to_rest = jnp.sum(walk.ranking.stored - vertex[None], axis=0) / vertex.size
     point = vertex - (gamma.expand / gamma.reflect - 1) * to_rest
     return probe(walk, place(point), Step.PSEUDO_EXPAND, victim=0)
 
 
-def shrink(walk: Walk, factor: Scalar, place: Place, leash: Count | int = FOREVER) -> Walk:
+def shrink(walk: Walk, factor: Scalar, place: Placer, leash: Count | int = FOREVER) -> Walk:
     return fill(walk, place(shrunk(walk.simplex, factor)), Step.SHRINK, leash)
 
 
@@ -116,7 +116,7 @@ def advance(
     walk: Walk,
     value: Scalar,
     gamma: Coefficients,
-    place: Place,
+    place: Placer,
     *,
     greedy: bool = False,
     strict: bool = False,

@@ -37,9 +37,7 @@ def lockstep_on_cpu(batch: Batch) -> Hardware:
     for hardware in LANES:
         if fuses(functools.partial(_in_lanes, lanes=hardware.slots), batch):
             _, setup, run = batch.job(jnp.int32(0))
-            has_residuals = setup.loss is not None and setup.stepper._follows(run.walk)
-            parts = [machine.attend, *[machine.follow] * has_residuals]
-            return hardware if all(fuses(part, setup, run) for part in parts) else CPU
+            return hardware if fuses(machine.attend, setup, run) else CPU
     return CPU
 
 

@@ -20,7 +20,6 @@ _SHORTEST_VECTOR = 24  # LLVM unrolls a shorter loop, and does not vectorise it.
 _LATENCY = 0.6  # For each operation of a recurrence, which waits on the one before.
 _TASK = 60.0  # For each operation outside a kernel.
 _TRIPS = 20  # Of a `while`. Lanes wait for the slowest, and so make twice as many.
-_SLIGHT, _FEW_OPERATIONS = 5000.0, 200
 
 
 class Form(NamedTuple):
@@ -31,15 +30,6 @@ class Form(NamedTuple):
 def cost(jaxpr: Jaxpr, form: Form, in_loop: bool = False) -> float:
     """Of one evaluation."""
     return sum(_cost_of(equation, form, in_loop) for equation in jaxpr.eqns)
-
-
-def is_slight(jaxpr: Jaxpr) -> bool:
-    """Whether the machine's share of the time matters, and a second copy is quick to compile."""
-    return _operations(jaxpr) <= _FEW_OPERATIONS and cost(jaxpr, Form(1, True)) <= _SLIGHT
-
-
-def _operations(jaxpr: Jaxpr) -> int:
-    return sum(1 + sum(map(_operations, jaxprs_in_params(e.params))) for e in jaxpr.eqns)
 
 
 def _cost_of(equation: JaxprEqn, form: Form, in_loop: bool) -> float:

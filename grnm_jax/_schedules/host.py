@@ -16,7 +16,7 @@ from jax import lax
 from .._codes import Status, Step
 from .._memo import Memo
 from .._trees import conform
-from . import machine
+from . import machine, relay
 from .fusion import call_fused
 from .machine import Run, Setup
 
@@ -77,17 +77,21 @@ def run_on_host(
     tree = np.zeros(()), setup, run
     leaves, structure = jax.tree.flatten(tree)
     packing = _Packing(structure, tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in leaves))
-    tell, attend = _steps.get(packing) or _steps.put(packing, _compile(packing), set())
     value, _, at = packing.places()
     vector, large = packing.pack(tree, np)
     status, waiting, nit = at.status.start, at.waiting.start, at.tally.nit.start
     trial = at.walk.trial
     reported, steps = -1, np.zeros(len(Step))
 
+    stage, (tell, attend) = 0, _programs(packing, 0)
+
     while vector[status] == int(Status.RUNNING):
         vector[value] = fun(vector[trial].copy())
         vector, large = _run(tell, vector, large)
         if vector[waiting]:
+            vector, large = _run(attend, vector, large)
+        if vector[status] == int(Status.UNCERTIFIED) and stage + 1 < len(setup.stages):
+            stage, (tell, attend) = stage + 1, _programs(packing, stage + 1)
             vector, large = _run(attend, vector, large)
         if watch is not None and vector[nit] != reported:
             reported, before, steps = vector[nit], steps, vector[at.tally.steps]
@@ -106,7 +110,12 @@ def _run(program: Any, vector: np.ndarray, large: list[Any]) -> tuple[np.ndarray
     return np.asarray(result).copy(), large
 
 
-def _compile(packing: _Packing) -> tuple[Any, Any]:
+def _programs(packing: _Packing, stage: int) -> tuple[Any, Any]:
+    key = packing, stage
+    return _steps.get(key) or _steps.put(key, _compile(packing, stage), set())
+
+
+def _compile(packing: _Packing, stage: int) -> tuple[Any, Any]:
     """`tell` and `attend`. They are apart because a call costs more the longer its program is.
 
     Compiled ahead, they are float64 while the objective keeps the user's own setting.
@@ -121,9 +130,14 @@ def _compile(packing: _Packing) -> tuple[Any, Any]:
         fused = jax.jit(lambda *inputs: call_fused(step, *inputs), donate_argnums=1)
         return fused.lower(as_words(np.zeros(vector.shape)), large).compile()
 
+    def tell(value: Any, setup: Setup, run: Run) -> Run:
+        return relay.in_stage(setup, run, stage, lambda *own: machine.tell(*own, value, None))
+
+    def attend(_: Any, setup: Setup, run: Run) -> Run:
+        return relay.taken_over(setup, relay.in_stage(setup, run, stage, machine.attend), stage)
+
     with jax.set_mesh(None), jax.enable_x64(True), jax.default_device(host_device()):
-        tell = compiled(lambda value, setup, run: machine.tell(setup, run, value, None))
-        return tell, compiled(lambda _, setup, run: machine.attend(setup, run))
+        return compiled(tell), compiled(attend)
 
 
 def as_words(vector: np.ndarray) -> np.ndarray:

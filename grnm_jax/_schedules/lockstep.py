@@ -5,7 +5,6 @@ next job in the queue. Every loop condition is one unbatched scalar.
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +14,6 @@ from jax.export import is_symbolic_dim
 from jaxtyping import Array, Int
 
 from .._geometry.vertices import rows_at
-from .._methods.walk import FOLLOW
 from .._trees import replace, vary, varying_axes
 from .._types import Count, Flag
 from . import machine
@@ -132,22 +130,14 @@ def _tick_until_idle(pool: Job, axes: Job, hardware: Hardware) -> Run:
         point = jnp.where(_active(job.run), job.run.walk.trial, job.run.tally.x)
         return job.objective.at_call(job.run.tally.nfev)(point)
 
-    def apply(part: Callable[..., Run], chosen: Array, hot: dict[str, Any], *result: Any) -> Any:
-        def change(hot: dict[str, Any], given: tuple[Setup, Run, Any]) -> dict[str, Any]:
-            setup, cold, result = given
-            return _hot(part(setup, replace(cold, **hot), *result))
-
-        given = pool.setup, cold, result
-        return hardware.access.update(chosen, change, hot, given, (axes.setup, 0, 0))
+    def tell(hot: dict[str, Any], given: tuple[Setup, Run, Any]) -> dict[str, Any]:
+        setup, cold, result = given
+        return _hot(machine.tell(setup, replace(cold, **hot), *result))
 
     def tick(hot: dict[str, Any], _: None) -> tuple[Any, None]:
         runs = replace(cold, **hot)
-        result = jax.vmap(evaluate, (axes,))(pool._replace(run=runs))
-        # Each part reads and writes only its own arrays of a slot.
-        hot = apply(machine.note, _active(runs), hot, *result)
-        if pool.setup.stepper._follows(runs.walk):
-            hot = apply(machine.follow, hot["walk"].move == FOLLOW, hot)
-        return hot, None
+        given = pool.setup, cold, jax.vmap(evaluate, (axes,))(pool._replace(run=runs))
+        return hardware.access.update(_active(runs), tell, hot, given, (axes.setup, 0, 0)), None
 
     hot = lax.while_loop(
         lambda hot: _share(hot["waiting"]) <= most_waiting,

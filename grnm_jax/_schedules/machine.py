@@ -8,7 +8,6 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax.experimental import io_callback
 from jaxtyping import Array, Int, PyTree
@@ -20,8 +19,8 @@ from .._geometry.region import Region
 from .._geometry.rule import Progress, Rule
 from .._geometry.vertices import row, with_row
 from .._memo import jit
-from .._methods.base import Estimate, Method
-from .._methods.walk import FOLLOW, PLAN, Walk, is_classic
+from .._methods.base import Estimate, Method, Stage
+from .._methods.walk import PLAN, Walk, is_classic
 from .._trees import conform, first_match, replace, select, update_if
 from .._types import Count, Flag, Scalar, Seed, Vector, Vertices
 from .history import History, empty_history, record
@@ -43,11 +42,21 @@ class Setup(eqx.Module):
     """A PyTree, called on the host."""
     loss: Loss | None = None
     """If the objective is a sum of squares."""
+    residuals: int = eqx.field(static=True, default=0)
+    """How many, once that is known, if the method uses them."""
+    stage: int = eqx.field(static=True, default=0)
+    """The one that this program runs."""
+
+    @property
+    def stages(self) -> list[Stage]:
+        return self.method._stages(self.region, self.rule, self.residuals)
 
     @property
     def stepper(self) -> Method:
-        """The method, as it runs in this region."""
-        return self.method._within(self.region)
+        return self.stages[self.stage].method
+
+    def holds(self, progress: Progress, verified: bool) -> Flag:
+        return self.stages[self.stage].rule._holds(progress, verified)
 
 
 class Tally(eqx.Module):
@@ -81,6 +90,8 @@ class Run(eqx.Module):
     memory: Any
     status: Count
     history: History | None
+    relay: Any = None
+    """If the method has several stages. `walk.log` and `memory` are then those of the first."""
 
     @property
     def running(self) -> Flag:
@@ -113,25 +124,8 @@ def start(setup: Setup, simplex: Vertices, valid: Flag, history: int) -> Run:
     )
 
 
-def with_residuals(setup: Setup, run: Run, like: PyTree) -> Run:
-    """Make room for residuals of these shapes, which come with every value from now on."""
-    dtype, count = run.tally.fun.dtype, sum(leaf.size for leaf in jax.tree.leaves(like))
-    unknown = jax.tree.map(lambda leaf: jnp.full(leaf.shape, jnp.nan, dtype), like)
-    walk, memory = setup.stepper._with_residuals(run.walk, run.memory, setup.region, count)
-    tally = replace(run.tally, residuals=unknown, latest_residuals=unknown)
-    return replace(run, walk=walk, memory=memory, tally=tally)
-
-
 def tell(setup: Setup, run: Run, value: Scalar, aux: PyTree, residuals: PyTree = None) -> Run:
     """Take the value of `run.walk.trial`. Changes only `walk`, `tally` and `waiting`."""
-    run = note(setup, run, value, aux, residuals)
-    if not setup.stepper._follows(run.walk):
-        return run
-    return update_if(run.walk.move == FOLLOW, lambda: follow(setup, run), run)
-
-
-def note(setup: Setup, run: Run, value: Scalar, aux: PyTree, residuals: PyTree = None) -> Run:
-    """The part of `tell` that every evaluation needs."""
     old, (tally, value) = run.tally, _counted(run, value, aux, residuals)
     sets_scale = (old.nit == 0) & (value > old.first_worst) & (value < jnp.inf)
     tally = replace(
@@ -141,20 +135,6 @@ def note(setup: Setup, run: Run, value: Scalar, aux: PyTree, residuals: PyTree =
     )
     walk = setup.stepper._tell(_shown(setup, run, residuals), run.memory, setup.region, value)
     return conform(_with_walk(setup, replace(run, tally=tally), walk), run)
-
-
-def note_led(setup: Setup, run: Run, value: Scalar, aux: PyTree, residuals: PyTree = None) -> Run:
-    """What `note` comes to if the walk's move is LED, for far less work."""
-    tally, value = _counted(run, value, aux, residuals)
-    walk = setup.stepper._tell_led(_shown(setup, run, residuals), value)
-    waiting = (tally.nfev >= setup.max_evals) | (tally.fun == -jnp.inf)
-    return conform(replace(run, walk=walk, tally=tally, waiting=waiting), run)
-
-
-def follow(setup: Setup, run: Run) -> Run:
-    """The rest of `tell`, if `note` leaves the walk's move at FOLLOW."""
-    walk = setup.stepper._follow(run.walk, run.memory, setup.region)
-    return conform(_with_walk(setup, run, walk), run)
 
 
 def _counted(run: Run, value: Scalar, aux: PyTree, residuals: PyTree) -> tuple[Tally, Scalar]:
@@ -173,7 +153,7 @@ def _counted(run: Run, value: Scalar, aux: PyTree, residuals: PyTree) -> tuple[T
 
 
 def _shown(setup: Setup, run: Run, residuals: PyTree) -> Walk:
-    if setup.loss is None or residuals is None:
+    if setup.loss is None or residuals is None or not setup.residuals:
         return run.walk
     return setup.stepper._note_residuals(run.walk, setup.loss.roots(residuals))
 
@@ -188,7 +168,7 @@ def _with_walk(setup: Setup, run: Run, walk: Walk) -> Run:
         (walk.move == PLAN)
         | (old.nfev >= setup.max_evals)
         | _diverged(run)
-        | (walk.ended & (watched | setup.rule._holds(progress(setup, run), verified=True)))
+        | (walk.ended & (watched | setup.holds(progress(setup, run), verified=True)))
     )
     return replace(run, waiting=waiting)
 
@@ -201,22 +181,23 @@ def attend(setup: Setup, run: Run) -> Run:
     shown = replace(seen, _ranking=shown_ranking(setup, run)) if _is_watched(setup, run) else seen
     history = None if run.history is None else record(run.history, shown, walk.step, ended)
     interrupted = _observe(setup, shown, walk.step, ended)
-    met = ended & setup.rule._holds(seen, verified=False)
-    small = ended & setup.rule._holds(seen, verified=True) & ~met
+    met = ended & setup.holds(seen, verified=False)
+    small = ended & setup.holds(seen, verified=True) & ~met
 
     due = run.waiting & (small | (walk.move == PLAN)) & ~met
     plan = setup.stepper._plan_if(due, walk, run.memory, setup.region, small)
     tally = run.tally if plan.estimate is None else _estimated(run, plan.estimate)
     planned = replace(run, walk=plan.walk, memory=plan.memory, status=plan.status, tally=tally)
     finished = ~planned.running
-    gave_up = finished | met | (seen.nfev >= _PATIENCE * len(walk.values))
+    hands_over = planned.status == int(Status.UNCERTIFIED)
+    gave_up = (finished & ~hands_over) | met | (seen.nfev >= _PATIENCE * len(walk.values))
     status = first_match(
         (~run.waiting, run.status),
         *_too_few_points(setup, run),
         ((seen.fun == jnp.inf) & gave_up, Status.NO_FINITE_VALUE),
         ((seen.fun == -jnp.inf) | (_diverged(planned) & ~met), Status.UNBOUNDED),
         (met, Status.RULE_MET),
-        (finished, planned.status),
+        (finished & ~(interrupted & hands_over), planned.status),
         (interrupted, Status.CALLBACK),
         (seen.nfev >= setup.max_evals, Status.MAX_EVALS),
         default=Status.RUNNING,
@@ -224,12 +205,10 @@ def attend(setup: Setup, run: Run) -> Run:
     return conform(replace(planned, status=status, waiting=False, history=history), run)
 
 
-def step(setup: Setup, run: Run, value: Scalar, aux: PyTree, residuals: PyTree = None) -> Run:
+def step(setup: Setup, run: Run, value: Any, aux: PyTree, residuals: PyTree) -> Run:
     """`tell` and `attend` in one, for a driver outside JAX. A run that has ended stays as it is."""
-    return update_if(
-        run.running,
-        lambda: attend(setup, conform(tell(setup, run, value, aux, residuals), run)),
-        run,
+    return attend(
+        setup, update_if(run.running, lambda: tell(setup, run, value, aux, residuals), run)
     )
 
 

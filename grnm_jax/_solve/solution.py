@@ -12,7 +12,7 @@ from .._checks import is_traced
 from .._codes import MESSAGES, Status, Step, with_noise
 from .._geometry.region import Region
 from .._inputs.labels import labels_by_path
-from .._inputs.layout import Layout
+from .._schedules import relay
 from .._schedules.history import History
 from .._schedules.machine import progress, shown_ranking
 from .._trees import replace
@@ -133,9 +133,14 @@ def best_of(state: State) -> tuple[Vector, Scalar]:
     return jnp.where(unfitted, jnp.nan, run.tally.x), jnp.where(unfitted, jnp.inf, run.tally.fun)
 
 
-def with_uncertainty(solution: Solution, layout: Layout, found: Uncertainty) -> Solution:
-    stderr = layout.parameters(found.stderr)
-    return replace(solution, covariance=found.covariance, stderr=stderr, _doubt=found.doubt)
+def with_uncertainty(solution: Solution, found: Uncertainty) -> Solution:
+    return replace(solution, covariance=found.covariance, stderr=found.stderr, _doubt=found.doubt)
+
+
+def uncertainty_of(solution: Solution) -> Uncertainty | None:
+    if solution.covariance is None:
+        return None
+    return Uncertainty(solution.covariance, solution.stderr, solution._doubt)
 
 
 def with_names(solution: Solution, x0: PyTree) -> Solution:
@@ -190,7 +195,6 @@ def _violation(region: Region, x: Vector) -> Scalar:
 def _stats(state: State) -> Stats:
     tally = state._run.tally
     steps = {kind: tally.steps[int(kind)] for kind in Step}
-    own = {name: tally.nit * 0 for name in ("qrs", "reshapes", "shape_failures", "refinements")}
     first_simplex = len(state._run.walk.values)
     return Stats(
         reflections=steps[Step.REFLECT],
@@ -206,5 +210,5 @@ def _stats(state: State) -> Stats:
         secant_steps=steps[Step.SECANT],
         gauss_newton_steps=steps[Step.GAUSS_NEWTON],
         non_nm_evals=jnp.maximum(tally.nfev - tally.classic_evals - first_simplex, 0),
-        **(own | state._setup.stepper._counts(state._run.memory)),
+        **relay.counts(state._setup, state._run),
     )

@@ -7,8 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import PyTree
 
+from .._checks import is_traced
 from .._codes import Status
 from .._geometry.loss import Loss
+from .._geometry.region import Region
 from .._inputs.functions import (
     Objective,
     explaining_tables,
@@ -20,26 +22,31 @@ from .._inputs.functions import (
 from .._inputs.labels import require_one_order
 from .._inputs.options import Errors, Request, check_driver_options, read_problem
 from .._memo import filter_jit
+from .._schedules import relay
 from .._schedules.batch import Job
 from .._schedules.choice import Schedule
 from .._schedules.dispatch import finish
+from .._schedules.machine import Run, Setup
 from .._schedules.sharding import on_each_device
 from .._traced import Traced
-from .._trees import replace, vary, varying_axes
+from .._trees import replace, select, vary, varying_axes
+from .._types import Flag, Scalar
 from .callback import Observer, listening
 from .constrained_derivatives import attach_within
 from .derivatives import Inputs, attach
-from .solution import Solution, best_of, summarise, with_names, with_uncertainty
+from .solution import Solution, best_of, summarise, uncertainty_of, with_names, with_uncertainty
 from .state import (
     State,
     begin,
     check_feasible,
     require_state,
+    set_up,
     traced_conditions,
     with_aux,
+    with_loss,
     with_residuals,
 )
-from .uncertainty import estimate
+from .uncertainty import Uncertainty, estimate
 
 
 class Driver(NamedTuple):
@@ -70,7 +77,7 @@ def solve(
         objective = stage_objective(fun, data, request.layout, request, has_key, has_aux)
     with listening(callback, request.layout) as observer:
         driver = Driver(observer, schedule, errors)
-        return with_names(solve_staged(objective, request, numbers_in(data), driver), x0)
+        return with_names(_solve(objective, request, numbers_in(data), driver), x0)
 
 
 def solve_from(
@@ -93,7 +100,7 @@ def solve_from(
         objective = stage_objective(fun, data, state._layout, state, has_key, has_aux is not None)
     _require_same_loss(objective.loss, state._setup.loss)
     with listening(callback, state._layout) as observer:
-        return _resume(objective, state, numbers_in(data), Driver(observer, schedule, errors))
+        return _solve(objective, state, numbers_in(data), Driver(observer, schedule, errors))
 
 
 def differentiable_point(fun: Any, state: State, args: Any, lower: Any, upper: Any) -> PyTree:
@@ -101,55 +108,99 @@ def differentiable_point(fun: Any, state: State, args: Any, lower: Any, upper: A
     data, status, has_aux = read_args(args), state._run.status, state._run.tally.aux is not None
     staged = stage_objective(fun, data, state._layout, state, False, has_aux)
     usable = (status == int(Status.CONVERGED)) | (status == int(Status.MAX_EVALS))
-    solution = replace(summarise(state), success=usable)
-    return _differentiable(solution, staged, numbers_in(data), lower, upper).x
+    region = replace(state._setup.region, lower=lower, upper=upper)
+    return _attached(staged, state, usable, numbers_in(data), region)[0]
+
+
+def _solve(fun: Objective, start: Request | State, args: Any, driver: Driver) -> Solution:
+    """Outside `jit`, a later stage is compiled only if some run needs it."""
+    solution = first_stage(fun, start, args, driver)
+    state: Any = solution.state
+    for stage in relay.later_stages(state._run):
+        if relay.may_be_in(state._run, stage):
+            solution = later_stage(fun, state, uncertainty_of(solution), args, driver, stage)
+            state = solution.state
+    if not is_traced(fun, start, args):
+        return solution
+    given = start if isinstance(start, Request) else state._setup.region
+    x, value = _attached(fun, state, solution.success, args, given)
+    return replace(solution, x=x, fun=value)
 
 
 @filter_jit
-def solve_staged(fun: Objective, request: Request, args: Any, driver: Driver) -> Solution:
-    solution = _search(fun, request, args, driver)
-    current = traced_conditions(request, args)
-    return _differentiable(solution, fun, args, request.lower, request.upper, **current)
-
-
-@filter_jit
-def _resume(fun: Objective, state: State, args: Any, driver: Driver) -> Solution:
-    solution, region = _search(fun, state, args, driver), state._setup.region
-    return _differentiable(solution, fun, args, region.lower, region.upper)
-
-
 @on_each_device
-def _search(fun: Objective, start: Request | State, args: Any, driver: Driver) -> Solution:
-    state = start if isinstance(start, State) else begin(start, args)
-    objective, axes = _objective(fun, state, args), varying_axes((fun, state, args))
-    _, aux, *residuals = jax.eval_shape(lambda: objective(vary(state._run.walk.trial, axes)))
+def first_stage(fun: Objective, start: Request | State, args: Any, driver: Driver) -> Solution:
+    is_new = not isinstance(start, State)
+    state, objective = _prepared(
+        fun, begin(start, args, fun.residual_count) if is_new else start, args
+    )
+    state = _finished(objective, state, driver, 0)
+    if driver.errors is None:
+        return summarise(state)
+    found = _errors(objective, state, driver.errors, 0, is_new)
+    return with_uncertainty(summarise(state), found)
+
+
+@filter_jit
+@on_each_device
+def later_stage(
+    fun: Objective, state: State, known: Uncertainty | None, args: Any, driver: Driver, stage: int
+) -> Solution:
+    objective = _objective(fun, state, args)
+    state = _finished(objective, state, driver, stage)
+    if known is None or driver.errors is None:
+        return summarise(state)
+    found = _errors(objective, state, driver.errors, stage, False)
+    return with_uncertainty(summarise(state), select(relay.is_in(state._run, stage), found, known))
+
+
+def state_of(fun: Objective, request: Request, args: Any, run: Run) -> State:
+    """Put back together a state of which only the run was kept."""
+    state = State(request.layout, set_up(request, args, fun.residual_count)[0], run)
+    return state if fun.loss is None else with_loss(state, fun.loss)
+
+
+def _prepared(fun: Objective, state: State, args: Any) -> tuple[State, Traced]:
+    """With room for all that the objective returns."""
+    objective = _objective(fun, state, args)
+    _, aux, *residuals = objective.shapes
     if state._run.tally.aux is None:
         state = with_aux(state, jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), aux))
-    if fun.loss is not None:
-        state = with_residuals(state, fun.loss, *residuals)
-
-    setup = vary(replace(state._setup, observer=driver.observer), axes)
-    job = lax.stop_gradient(Job(objective, setup, state._run))
-    run = finish(job, driver.schedule)
-    solution = summarise(replace(state, _run=run))
-    if driver.errors is None:
-        return solution
-    found = estimate(job.objective, job.setup, run.tally, run.status, driver.errors)
-    return with_uncertainty(solution, state._layout, found)
+    return state if fun.loss is None else with_residuals(state, fun.loss, *residuals), objective
 
 
-def _differentiable(
-    solution: Solution, fun: Objective, args: Any, lower: Any, upper: Any, **conditions: Traced
-) -> Solution:
-    state, success = solution.state, solution.success
-    assert state is not None
+def _finished(objective: Traced, state: State, driver: Driver, stage: int) -> State:
+    def to_its_end(setup: Setup, run: Run) -> Run:
+        setup = replace(setup, observer=driver.observer)
+        return finish(lax.stop_gradient(Job(objective, setup, run)), driver.schedule)
+
+    setup = vary(state._setup, varying_axes((objective, state)))
+    run = relay.taken_over(setup, state._run, stage)
+    return replace(state, _run=relay.in_stage(setup, run, stage, to_its_end))
+
+
+def _errors(
+    objective: Traced, state: State, errors: Errors, stage: int, is_new: bool
+) -> Uncertainty:
+    job = lax.stop_gradient(Job(objective, state._setup, state._run))
+    wanted = relay.is_in(job.run, stage) & (job.run.status == int(Status.CONVERGED))
+    found = estimate(job, wanted, errors, is_new)
+    return found._replace(stderr=state._layout.parameters(found.stderr))
+
+
+@filter_jit
+def _attached(
+    fun: Objective, state: State, success: Flag, args: Any, given: Request | Region
+) -> tuple[PyTree, Scalar]:
+    """The best point and its value, with their derivatives."""
     objective, region, best = _objective(fun, state, args), state._setup.region, best_of(state)
     if region.is_constrained:
-        region = replace(region, lower=lower, upper=upper, **conditions)
+        conditions = traced_conditions(given, args) if isinstance(given, Request) else {}
+        region = replace(region, lower=given.lower, upper=given.upper, **conditions)
         x, value = attach_within(objective, region, *best, success, jnp.bool(bool(conditions)))
     else:
-        x, value = attach(Inputs(objective, lower, upper), *best, region.step, success)
-    return replace(solution, x=state._layout.unflatten(x), fun=value)
+        x, value = attach(Inputs(objective, given.lower, given.upper), *best, region.step, success)
+    return state._layout.unflatten(x), value
 
 
 def _require_same_loss(given: Loss | None, earlier: Loss | None) -> None:

@@ -23,7 +23,7 @@ from .._inputs.options import Request, read_budget
 from .._inputs.squares import require_same_shapes
 from .._inputs.staging import Staged
 from .._memo import filter_jit
-from .._schedules import machine
+from .._schedules import relay
 from .._schedules.machine import Run, Setup
 from .._schedules.platforms import in_turn_on_cpu
 from .._traced import Traced
@@ -79,9 +79,14 @@ def with_residuals(state: State, loss: Loss, like: PyTree) -> State:
     """One run, as a sum of squares of residuals with these shapes."""
     setup, run = state._setup, state._run
     if run.tally.residuals is None:
-        run = machine.with_residuals(setup, run, like)
+        unknown = jax.tree.map(lambda a: jnp.full(a.shape, jnp.nan, run.tally.fun.dtype), like)
+        run = replace(run, tally=replace(run.tally, residuals=unknown, latest_residuals=unknown))
+        count = sum(leaf.size for leaf in jax.tree.leaves(like))
+        if setup.method._uses_residuals and not setup.residuals:
+            setup = replace(setup, residuals=count)
+            run = relay.started_again(setup, run)
     require_same_shapes(like, run.tally.residuals)
-    return with_loss(replace(state, _run=run), loss)
+    return with_loss(State(state._layout, setup, run), loss)
 
 
 def with_loss(state: State, loss: Loss) -> State:
@@ -91,8 +96,16 @@ def with_loss(state: State, loss: Loss) -> State:
     return State(state._layout, replace(state._setup, loss=loss), replace(run, status=status))
 
 
-def begin(request: Request, args: tuple[Any, ...]) -> State:
+def begin(request: Request, args: tuple[Any, ...], residuals: int = 0) -> State:
     """Start a run, given `numbers_in` its arguments. Nothing in it is differentiable."""
+    setup, simplex = set_up(request, args, residuals)
+    if setup.region.is_constrained and not setup.method._needs_feasible_start:
+        return State(request.layout, setup, _from_feasible_point(setup, simplex, request))
+    valid = request.valid & setup.region.is_feasible(simplex[0])
+    return State(request.layout, setup, relay.start(setup, simplex, valid, request.history))
+
+
+def set_up(request: Request, args: tuple[Any, ...], residuals: int) -> tuple[Setup, Vertices]:
     layout = request.layout
     arrays, static = eqx.partition(replace(request, layout=None), eqx.is_array)
     request = eqx.combine(lax.stop_gradient(jax.tree.map(jnp.asarray, arrays)), static)
@@ -115,11 +128,8 @@ def begin(request: Request, args: tuple[Any, ...]) -> State:
     # Fractions of a step must not underflow.
     region = replace(region, step=jnp.maximum(region.step, precision.tiny / precision.eps**2))
     seed = None if request.key is None else _own_seed(request.key, (x0, args))
-    setup = Setup(method, region, request.rule._started(simplex), request.max_evals, seed)
-    if region.is_constrained and not method._needs_feasible_start:
-        return State(layout, setup, _from_feasible_point(setup, simplex, request))
-    valid = request.valid & region.is_feasible(x0)
-    return State(layout, setup, machine.start(setup, simplex, valid, request.history))
+    rule, residuals = request.rule._started(simplex), residuals if method._uses_residuals else 0
+    return Setup(method, region, rule, request.max_evals, seed, residuals=residuals), simplex
 
 
 def traced_conditions(request: Request, args: tuple[Any, ...]) -> dict[str, Traced]:
@@ -130,7 +140,7 @@ def traced_conditions(request: Request, args: tuple[Any, ...]) -> dict[str, Trac
 def _from_feasible_point(setup: Setup, simplex: Vertices, request: Request) -> Run:
     valid = jnp.asarray(request.valid)
     x, _, is_feasible = in_turn_on_cpu(find_feasible, simplex[0], setup.region, valid)
-    run = machine.start(setup, jnp.concatenate([x[None], simplex[1:]]), valid, request.history)
+    run = relay.start(setup, jnp.concatenate([x[None], simplex[1:]]), valid, request.history)
     status = first_match((valid & ~is_feasible, Status.INFEASIBLE), default=run.status)
     return replace(run, status=status)
 

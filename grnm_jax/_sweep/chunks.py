@@ -1,4 +1,4 @@
-"""Solving any part of a sweep's runs, with one compilation."""
+"""Solving any part of a sweep's runs, with one compilation for each stage that they need."""
 
 import dataclasses
 import os
@@ -14,9 +14,10 @@ from .._files.names import solution_arrays
 from .._inputs.options import Request, read_options
 from .._inputs.stored import row_bytes
 from .._memo import Memo, Packed, tags_in
+from .._schedules import relay
 from .._solve.callback import Observer
-from .._solve.solution import Solution
-from .._solve.solve import Driver, solve_staged
+from .._solve.solution import Solution, uncertainty_of
+from .._solve.solve import Driver, first_stage, later_stage, state_of
 from .._trees import replace
 from .work import DRIVER_OPTIONS, Work, typed_like
 
@@ -100,7 +101,8 @@ class ChunkSolver:
             self._rows,
             self._x64,
         )
-        self._compiled, self.output = _programs.get(program) or _compile_once(program, work)
+        self._program, self._tags = program, tags_in(work.whole)
+        self._first, self.output = _compiled(program, 0, None, self._tags)
         everywhere = NamedSharding(mesh, PartitionSpec())
         self._arrays = [
             array if flag or _is_slight(array) else jax.device_put(array, everywhere)
@@ -118,7 +120,11 @@ class ChunkSolver:
             for array, mapped in zip(self._arrays, self._mapped, strict=True)
         ]
         with jax.enable_x64(self._x64):  # The caller's setting may be local to its thread.
-            results = self._compiled(inputs, dealt < count)
+            results, kept = self._first(inputs, dealt < count, None)
+            for stage in () if kept is None else relay.later_stages(kept[0]):
+                if relay.may_be_in(kept[0], stage):
+                    later, _ = _compiled(self._program, stage, kept, self._tags)
+                    results, kept = later(inputs, dealt < count, kept)
         undealt = np.argsort(dealt)[:count] if self._devices > 1 else slice(count)
         results = [np.asarray(result)[undealt] for result in results]
         if self._observer is not None:
@@ -133,8 +139,7 @@ def _rows_per_device(
         return -(-chunk_size // len(devices))
     data = sum(map(row_bytes, work.own))
     fun, n = work.whole.fun, request.layout.size
-    residuals = sum(a.aval.size for a in fun.function.jaxpr.outvars) if fun.loss else 0
-    state = ((8 + request.history) * (n + 2) + 8 * residuals) * (n + 2)
+    state = ((8 + request.history) * (n + 2) + 8 * fun.residual_count) * (n + 2)
     state *= request.layout.dtype.itemsize
     most = _CPU_ROWS if devices[0].platform == "cpu" else _ACCELERATOR_ROWS
     return max(1, min(most, _MOST_BYTES // (data + state)))
@@ -152,30 +157,40 @@ def _spec(mapped: bool) -> PartitionSpec:
     return PartitionSpec(_AXIS) if mapped else PartitionSpec()
 
 
-def _compile_once(program: _Program, work: Work) -> tuple[Any, Output]:
+def _compiled(program: _Program, stage: int, kept: Any, tags: set[int]) -> tuple[Any, Output]:
+    key = program, stage
+    if (known := _programs.get(key)) is not None:
+        return known
     with _compiling:
-        known = _programs.get(program)
-        return known or _programs.put(program, _compile(program), tags_in(work.whole))
+        return _programs.get(key) or _programs.put(key, _compile(program, stage, kept), tags)
 
 
-def _compile(program: _Program) -> tuple[Any, Output]:
+def _compile(program: _Program, stage: int, kept: Any) -> tuple[Any, Output]:
+    """A stage gives the results so far, and what the next one would need: `kept`."""
     outputs = []
 
-    def solve_run(arrays: list[jax.Array], is_real: jax.Array) -> list[jax.Array]:
+    def solve_run(arrays: list[jax.Array], is_real: jax.Array, kept: Any) -> tuple[Any, Any]:
         fun, x0, args, options = Packed(arrays, program.structure, program.others).unpack()
         options["max_evals"] = jnp.where(is_real, options["max_evals"], 0)
         driver = Driver(options["callback"], options["schedule"], options.pop("errors"))
         options = {name: value for name, value in options.items() if name not in DRIVER_OPTIONS}
-        solution = solve_staged(fun, read_options(x0, **options), args, driver)
-        solution = replace(solution, state=None)
+        request = read_options(x0, **options)
+        if stage == 0:
+            solution = first_stage(fun, request, args, driver)
+        else:
+            state = state_of(fun, request, args, kept[0])
+            solution = later_stage(fun, state, kept[1], args, driver, stage)
+        assert solution.state is not None
+        run, solution = solution.state._run, replace(solution, state=None)
         results = solution_arrays(solution)
         shapes = {name: jax.ShapeDtypeStruct(a.shape, a.dtype) for name, a in results.items()}
         outputs.append(Output(shapes, replace(Packed.of(solution), arrays=[])))
-        return list(results.values())
+        is_last = run.relay is None or stage == len(run.relay.later)
+        return list(results.values()), None if is_last else (run, uncertainty_of(solution))
 
-    chunk = jax.vmap(solve_run, ([0 if flag else None for flag in program.mapped], 0))
+    chunk = jax.vmap(solve_run, ([0 if flag else None for flag in program.mapped], 0, 0))
     mesh = Mesh(np.array(program.devices), _AXIS)
-    specs = ([_spec(flag) for flag in program.mapped], _spec(True))
+    specs = ([_spec(flag) for flag in program.mapped], _spec(True), _spec(True))
     if len(program.devices) > 1:
         # Runs never communicate, and an objective need not be written for `shard_map`'s checks.
         chunk = jax.shard_map(
@@ -183,5 +198,5 @@ def _compile(program: _Program) -> tuple[Any, Output]:
         )
     shardings = jax.tree.map(lambda spec: NamedSharding(mesh, spec), specs)
     is_real = jax.ShapeDtypeStruct((program.rows * len(program.devices),), bool)
-    compiled = jax.jit(chunk, in_shardings=shardings).lower(list(program.inputs), is_real).compile()
-    return compiled, outputs[0]
+    jitted = jax.jit(chunk, in_shardings=shardings, out_shardings=shardings[1])
+    return jitted.lower(list(program.inputs), is_real, kept).compile(), outputs[0]

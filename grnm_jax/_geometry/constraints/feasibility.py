@@ -1,7 +1,7 @@
 """Finding a first feasible point, from the constraints alone.
 
 Newton's method nearly always does it. It can stall where a slope vanishes, at a kink, or in a local
-minimum of the violation. So it is tried from other starts too, and last from where a cloud of
+minimum of the violation. So it is tried from other starts too, and last from where an evolving set of
 points has brought the largest violation.
 """
 
@@ -12,15 +12,15 @@ from jax import lax
 
 from ..._trees import first_match, repeat_while, select
 from ..._types import Count, Flag, Scalar, Vector
-from ..cloud import Cloud, ranks_of
+from ..evolution import Gaussian, ranks_of
 from ..precision import magnitude, resolution, rounding
 from ..region import Region
 from ..vertices import row
 from .projection import project
 
 _NEWTON_ROUNDS = 100
-_OTHER_STARTS, _CLOUDS = 8, 2
-_BLIND_ROUNDS, _WIDENING = 60, 1.5  # While the violation is NaN or the same all over a cloud.
+_OTHER_STARTS, _EVOLUTIONS = 8, 2
+_BLIND_ROUNDS, _WIDENING = 60, 1.5  # While the violation is NaN or the same all over a generation.
 
 
 class Start(NamedTuple):
@@ -37,8 +37,8 @@ def find_feasible(x0: Vector, region: Region, wanted: Flag) -> Start:
         best, count = search
         rounds = first_match((count == 0, 0), (count <= _OTHER_STARTS, 1), default=100 * x0.size)
         widths = jnp.minimum(sizes * (1 + count % 3).astype(x0.dtype) / 2, region.widths / 2)
-        cloud = Cloud(x0, jnp.diag(widths), jnp.zeros_like(x0), 1000 * count)
-        start, least = _lowest(cloud, rounds, region)
+        gaussian = Gaussian(x0, jnp.diag(widths), jnp.zeros_like(x0), 1000 * count)
+        start, least = _lowest(gaussian, rounds, region)
         x, values, is_feasible = project(start, region, wanted, _NEWTON_ROUNDS)
         found = Start(x, region.excess(values), is_feasible)
         # Newton's method weighs the constraints by their slopes, and not in their own units.
@@ -49,14 +49,14 @@ def find_feasible(x0: Vector, region: Region, wanted: Flag) -> Start:
         return select(is_better, found, best), count + 1
 
     def goes_on(search: tuple[Start, Count]) -> Flag:
-        return wanted & ~search[0].is_feasible & (search[1] <= _OTHER_STARTS + _CLOUDS)
+        return wanted & ~search[0].is_feasible & (search[1] <= _OTHER_STARTS + _EVOLUTIONS)
 
     first = Start(x0, jnp.zeros((), x0.dtype), jnp.asarray(False))
     return repeat_while(goes_on, attempt, (first, jnp.int32(0)), (region, wanted))[0]
 
 
 class _Search(NamedTuple):
-    cloud: Cloud
+    gaussian: Gaussian
     x: Vector
     violation: Scalar
     rounds: Count
@@ -64,28 +64,28 @@ class _Search(NamedTuple):
     """How many of each are left."""
 
 
-def _lowest(cloud: Cloud, rounds: Count, region: Region) -> tuple[Vector, Scalar]:
+def _lowest(gaussian: Gaussian, rounds: Count, region: Region) -> tuple[Vector, Scalar]:
     """The point of least violation in so many rounds, not counting those that show nothing."""
 
     def improve(old: _Search) -> _Search:
-        cloud, points = old.cloud, region.mirror(old.cloud.points())
+        gaussian, points = old.gaussian, region.mirror(old.gaussian.points())
         values = lax.map(lambda x: region.excess(region.values(x)), points)
         least, most = jnp.min(values), jnp.max(values)
         is_level = ~(most - least > rounding(least))
         is_blind = is_level & (old.rounds == rounds) & (least > 0) & (old.blind_rounds > 0)
-        wider = cloud.restarted(cloud.centre, _WIDENING * cloud.axes).within(region.widths)
-        cloud = select(
-            is_blind, wider, cloud.adapted(ranks_of(values), values < jnp.inf, 0 * least)
+        wider = gaussian.restarted(gaussian.centre, _WIDENING * gaussian.axes).within(region.widths)
+        gaussian = select(
+            is_blind, wider, gaussian.adapted(ranks_of(values), values < jnp.inf, 0 * least)
         )
-        is_spent = jnp.all(cloud.widths <= resolution(cloud.centre, region.step))
+        is_spent = jnp.all(gaussian.widths <= resolution(gaussian.centre, region.step))
         left = first_match(
             (is_blind, old.rounds), (is_level | is_spent | (least == 0), 0), default=old.rounds - 1
         )
         found = row(points, jnp.argmin(values)), least
         x, violation = select(least < (1 - 10 * eps) * old.violation, found, (old.x, old.violation))
-        return _Search(cloud, x, violation, left, old.blind_rounds - 1)
+        return _Search(gaussian, x, violation, left, old.blind_rounds - 1)
 
-    x, eps = cloud.centre, jnp.finfo(cloud.centre.dtype).eps
-    first = _Search(cloud, x, jnp.full((), jnp.inf, x.dtype), rounds, jnp.int32(_BLIND_ROUNDS))
+    x, eps = gaussian.centre, jnp.finfo(gaussian.centre.dtype).eps
+    first = _Search(gaussian, x, jnp.full((), jnp.inf, x.dtype), rounds, jnp.int32(_BLIND_ROUNDS))
     last = repeat_while(lambda search: search.rounds > 0, improve, first, region)
     return last.x, last.violation

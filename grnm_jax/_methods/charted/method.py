@@ -20,8 +20,8 @@ from ..._geometry.region import Region
 from ..._trees import conform, first_match, replace, select, update_if
 from ..._types import Count, Flag, Residuals, Scalar, Vector, Vertices
 from ...simplex import axis
-from ..base import Method, Plan
-from ..walk import FOLLOW, PLAN, PROBE, Walk
+from ..base import Findings, Method, Plan
+from ..walk import PLAN, PROBE, Walk
 from .poll import Poll
 
 # What the run is doing, and how its trial point was come by. Files hold these numbers.
@@ -52,7 +52,6 @@ class Memory(eqx.Module):
     """The inner method's, which stands if the poll finds nothing."""
     counts: dict[str, Count]
     """From earlier charts."""
-    residuals: int = eqx.field(static=True, default=0)
 
 
 class Charted(Method[Memory]):
@@ -67,12 +66,23 @@ class Charted(Method[Memory]):
         memory = Memory(inner, chart, Poll.at(x, value), jnp.int32(0), self.inner._counts(inner))
         return replace(walk, trial=x, log=course), memory
 
-    def _with_residuals(
-        self, walk: Walk, memory: Memory, region: Region, count: int
-    ) -> tuple[Walk, Memory]:
-        box = memory.chart.box(region)
-        own, inner = self.inner._with_residuals(_inner(walk), memory.inner, box, count)
-        return _around(own, walk), replace(memory, inner=inner, residuals=count)
+    def _resumed(self, simplex: Vertices, value: Scalar, region: Region) -> tuple[Walk, Memory]:
+        """The point is evaluated again, since a chart needs no value and may move it."""
+        walk, memory = self._start(simplex, region)
+        return replace(walk, step=jnp.int32(Step.RESTART)), memory
+
+    def _following(self, walk: Walk, earlier: Walk) -> Walk:
+        log = replace(walk.log, best=earlier.log.best, best_value=earlier.log.best_value)
+        return replace(super()._following(walk, earlier), log=log)
+
+    def _findings(self, memory: Memory) -> Findings:
+        return self.inner._findings(memory.inner)
+
+    def _informed(self, memory: Memory, findings: Findings) -> Memory:
+        return replace(memory, inner=self.inner._informed(memory.inner, findings))
+
+    def _showing(self, memory: Memory, later: Memory) -> Memory:
+        return replace(memory, chart=later.chart)
 
     def _note_residuals(self, walk: Walk, residuals: Residuals) -> Walk:
         return _around(self.inner._note_residuals(_inner(walk), residuals), walk)
@@ -102,9 +112,6 @@ class Charted(Method[Memory]):
         # A whole cone of points may project onto one vertex, and clouds stray over such a flat.
         value = jnp.where(walk.log.placing == PROJECTED, jnp.inf, value)
         own = conform(self.inner._tell(_inner(walk), memory.inner, box, value), _inner(walk))
-        if self.inner._follows(own):
-            follow = own.move == FOLLOW
-            own = update_if(follow, lambda: self.inner._follow(own, memory.inner, box), own)
         waiting = _around(own, walk)
 
         def lifted() -> Walk:
@@ -126,6 +133,7 @@ class Charted(Method[Memory]):
         # Under noise, one lucky draw would beat any poll.
         reached = jnp.asarray(plan.status)
         ends = (reached != int(Status.RUNNING)) & (reached != int(Status.NOISE_LIMIT))
+        ends &= reached != int(Status.UNCERTIFIED)
 
         polled = due & (course.stage == POLLING)
         poll = memory.poll
@@ -157,8 +165,7 @@ class Charted(Method[Memory]):
         # A parameter may have outgrown its first step.
         step = jnp.maximum(region.step, default_accuracy(z.dtype) ** 0.5 * jnp.abs(z))
         own, inner = self.inner._start(box.clip(axis(z, box.fit_step(z, step))), box)
-        if memory.residuals:
-            own, inner = self.inner._with_residuals(own, inner, box, memory.residuals)
+        inner = self.inner._informed(inner, self._findings(memory)._replace(start=z))
         is_first = (walk.step == int(Step.INITIAL)) & jnp.isnan(walk.values[-1])
         own = replace(own, step=first_match((is_first, Step.INITIAL), default=Step.RESTART))
         walk = _around(own, replace(walk, log=replace(walk.log, stage=IN_CHART)))

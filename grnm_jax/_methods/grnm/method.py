@@ -1,33 +1,37 @@
-"""GRNM's settings, and the core and searches that they select."""
+"""GRNM's settings, and the stages that they select. As a stage, it is the fallback."""
 
 from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 
 from ..._checks import Requirement
 from ..._geometry.region import Region
 from ..._geometry.rule import Rule
-from ..._types import Count, Flag, Residuals, Scalar, Setting, Vector, Vertices
-from ..base import Method, Plan, classic_requirements, with_defaults, within
+from ..._trees import replace
+from ..._types import Count, Flag, Scalar, Setting, Vector, Vertices
+from ...stop import Never, Tolerance
+from ..base import Findings, Method, Plan, Stage, classic_requirements, with_defaults, within
 from ..charted import Charted
+from ..rounds.method import Rounds
 from ..walk import Walk
-from . import blocks
 from .paper import Algorithm2
 from .safeguards import Safeguarded
 from .searches import SEARCHES
 from .searches.base import AbstractSearch
+from .searches.model import ModelSteps
 from .turns import Memory, Turns
 
 
 class GRNM(Method[Memory]):
     """The Grid Restrained Nelder-Mead algorithm, with safeguards. The default method.
 
-    It takes Nelder-Mead steps on a grid. It reports convergence only after a poll along both
-    signs of an orthogonal basis finds no descent, and where the objective is not smooth, after
-    clouds of points find none either. A setting left at None suits the dimension
-    and the dtype. Numeric settings may be traced, so `vmap` can sweep over them.
+    It takes local steps on differences, and checks that they have come to a smooth minimum. If
+    they have not, it falls back on the paper's simplex and poll, and on an evolution strategy. A
+    setting left at None suits the dimension and the dtype. Numeric settings may be traced, so
+    `vmap` can sweep over them.
 
     Reference: Bűrmen, Puhan and Tuma, Computational Optimization and Applications 34, 2006.
     """
@@ -64,12 +68,15 @@ class GRNM(Method[Memory]):
     """Try the minimisers of a quadratic model, in place of secant steps. That saves about as many
     evaluations, but each costs far more. It has no effect above 50 parameters."""
     cloud_steps: bool = eqx.field(static=True, default=True)
-    """At kinks, walls, stairs and narrow valleys, and under noise, search with a cloud of points.
+    """At kinks, walls, stairs and narrow valleys, and under noise, use the evolution strategy.
     Without it, success is often false there. It has no effect without `safeguards`."""
     secant_steps: bool = eqx.field(static=True, default=True)
-    """Take quasi-Newton steps on differences for as long as they pay. On smooth objectives this
-    saves most of the evaluations. It has no effect without `safeguards`, nor on a `SumOfSquares`,
+    """Take BFGS steps on differences, and not simplex steps, before the check. On smooth objectives
+    this saves most of the evaluations. It has no effect without `safeguards`, nor on a `SumOfSquares`,
     which gets Gauss-Newton steps instead."""
+    fallback: bool = eqx.field(static=True, default=True)
+    """Go on where the check does not pass. Without it such a run ends as `UNCERTIFIED`, and a
+    program under `jit` compiles several times faster."""
 
     _takes: ClassVar[tuple[str, ...]] = ("constraints", "equalities")
     _needs_feasible_start: ClassVar[bool] = False
@@ -97,6 +104,10 @@ class GRNM(Method[Memory]):
         yield from within("tau_r", self.tau_r, 0, 1)
         for name in ("Lam", "psi", "tau_a", "grid_density"):
             yield from within(name, getattr(self, name), 0, jnp.inf)
+        yield (
+            self.fallback or self.safeguards,
+            "`fallback=False` needs `safeguards`, for the check.",
+        )
         if self.Lam is not None:
             yield self.Lam >= self.lam, "`Lam` must be at least `lam`."
 
@@ -104,8 +115,29 @@ class GRNM(Method[Memory]):
     def _core(self) -> type[Algorithm2[Any]]:
         return Safeguarded if self.safeguards else Algorithm2
 
-    def _within(self, region: Region) -> Method:
-        return Charted(self) if region.is_constrained else self
+    @property
+    def _uses_residuals(self) -> bool:
+        return self.safeguards
+
+    def _stages(self, region: Region, rule: Rule, residuals: int) -> list[Stage]:
+        stages = self._before_the_fallback(rule, residuals, region.step.size)
+        stages += [Stage(self, rule)] if self.fallback else []
+        if region.is_constrained:
+            return [stage._replace(method=Charted(stage.method)) for stage in stages]
+        return stages
+
+    def _before_the_fallback(self, rule: Rule, residuals: int, n: int) -> list[Stage]:
+        if not self.safeguards:
+            return []
+        has_rule = not (isinstance(rule, Tolerance) and not jax.tree.leaves(rule))
+        has_model = ModelSteps.is_on(self, n)
+        takes_steps = residuals > 0 or (self.secant_steps and not has_model)
+        rounds = Stage(Rounds(takes_steps, has_rule, residuals), rule if has_rule else Never())
+        if takes_steps:
+            return [rounds]
+        # Several times what a bowl takes. After that, the evolution strategy is the better bet.
+        crawl = 2000 + 80 * n**2
+        return [Stage(replace(self, cloud_steps=False), rule, crawl), rounds]
 
     def _resolved(self, n: int, dtype: Any) -> Self:
         precision = jnp.finfo(dtype)
@@ -130,25 +162,14 @@ class GRNM(Method[Memory]):
     def _start(self, simplex: Vertices, region: Region) -> tuple[Walk, Memory]:
         return self._turns(region).start(simplex, self._searches(region))
 
-    def _with_residuals(
-        self, walk: Walk, memory: Memory, region: Region, count: int
-    ) -> tuple[Walk, Memory]:
-        return self._turns(region).with_residuals(walk, memory, self._searches(region), count)
+    def _findings(self, memory: Memory) -> Findings:
+        return self._core.findings(memory.core)
 
-    def _note_residuals(self, walk: Walk, residuals: Residuals) -> Walk:
-        return blocks.noted(walk, residuals)
+    def _informed(self, memory: Memory, findings: Findings) -> Memory:
+        return replace(memory, core=self._core.informed(memory.core, findings))
 
     def _tell(self, walk: Walk, memory: Memory, region: Region, value: Scalar) -> Walk:
         return self._turns(region).tell(walk, memory, value)
-
-    def _tell_led(self, walk: Walk, value: Scalar) -> Walk:
-        return blocks.tell_led(blocks.logged(walk, value), value)
-
-    def _follow(self, walk: Walk, memory: Memory, region: Region) -> Walk:
-        return self._turns(region).follow(walk, memory)
-
-    def _follows(self, walk: Walk) -> bool:
-        return walk.log is not None and walk.log.streak is not None
 
     def _plan(self, walk: Walk, memory: Memory, region: Region, small: Flag) -> Plan:
         return self._plan_if(jnp.asarray(True), walk, memory, region, small)

@@ -13,7 +13,7 @@ next stage, enters it, and sets the walk going on its points.
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar, cast
+from typing import Any, ClassVar, Generic, Self, TypeVar, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -23,19 +23,15 @@ from ..._codes import Status, Step
 from ..._geometry.frame import Frame
 from ..._geometry.grid import Grid, cell_length
 from ..._geometry.orthogonal import orthogonalise
-from ..._geometry.precision import resolution, rounding, smallest_simplex
+from ..._geometry.precision import resolution
 from ..._geometry.region import Region
 from ..._geometry.rule import Rule
 from ..._geometry.vertices import extent, norm, sides
 from ..._trees import first_match, replace, select, switch, update_if
 from ..._types import Count, Flag, Scalar, Vector, Vertices
 from .. import walk as moves
-from ..base import Plan, coefficients, pfeffer_step, published_rule
-from ..walk import Place, Walk
-from .roughness import Findings
-
-if TYPE_CHECKING:
-    from .method import GRNM
+from ..base import Findings, Plan, coefficients, pfeffer_step, published_rule
+from ..walk import Placer, Walk
 
 # Files hold these numbers.
 CLASSIC, PSEUDO_EXPAND, DONE, RESHAPE, POLL = range(5)
@@ -65,7 +61,8 @@ M = TypeVar("M", bound=Memory)
 
 @dataclasses.dataclass(frozen=True)
 class Algorithm2(Generic[M]):
-    settings: "GRNM"
+    settings: Any
+    """A `GRNM`."""
     region: Region
 
     strict_contractions: ClassVar[bool] = True
@@ -105,10 +102,9 @@ class Algorithm2(Generic[M]):
         )
         return walk, cast(M, memory)
 
-    def placer(self, memory: M, subdivided: bool = False) -> Place:
+    def placer(self, memory: M) -> Placer:
         """R(G, x), and then into the bounds, which the paper does not have."""
-        grid = memory.grid.subdivided() if subdivided else memory.grid
-        return lambda x: self.region.clip(grid.restrain(x))
+        return lambda x: self.region.clip(memory.grid.restrain(x))
 
     # The order of the steps.
 
@@ -122,14 +118,15 @@ class Algorithm2(Generic[M]):
         # The stages up to DONE change nothing in the memory, and so share a branch.
         entries = [lambda: replace(memory, stage=stage), *self.entries(walk, memory, small)]
         entered = switch(jnp.maximum(stage - DONE, 0), entries, memory)
-        last, verdict = self.ending(walk, entered, small)
         actions = [
             lambda: moves.reflect(walk, self.settings.reflect, self.placer(entered)),
             lambda: self.pseudo_expand(walk, entered),
-            lambda: last,
+            lambda: walk,
             lambda: self.evaluate_basis(walk, entered),
         ]
-        status = first_match((entered.stage == DONE, verdict), default=Status.RUNNING)
+        status = first_match(
+            (entered.stage == DONE, self.verdict(entered, small)), default=Status.RUNNING
+        )
         return Plan(switch(jnp.minimum(entered.stage, RESHAPE), actions, walk), entered, status)
 
     def next_stage(self, walk: Walk, memory: M, small: Flag) -> Count:
@@ -200,19 +197,6 @@ class Algorithm2(Generic[M]):
         memory = memory.counted(reshapes=polls == 0, refinements=shrinks & too_coarse)
         return replace(memory, stage=POLL, grid=grid, frame=frame, polls=polls + 1)  # 8d
 
-    def poll_within(self, walk: Walk, memory: M, box: Vector) -> M:
-        """Enter step 8c along the axes, because a search expects no descent from the best point."""
-        frame = Frame.along_axes(self.fitted(box, walk.best, memory))
-        # So close to a minimum, one of 2 n values is nearly always lower by rounding alone.
-        to_beat = walk.values[0] - 4 * rounding(walk.values[0])
-        return replace(memory, stage=POLL, frame=frame, polls=1, best=walk.best, best_value=to_beat)
-
-    def fitted(self, box: Vector, x: Vector, memory: M) -> Vector:
-        """The nearest box in which the grid and rounding leave a basis well shaped."""
-        cells = x.size * memory.grid.spacing
-        box = jnp.clip(box, self.settings.lam * cells, self.settings.Lam * cells)
-        return jnp.maximum(box, smallest_simplex(x, self.region.step))
-
     def shrunk(self, frame: Frame, memory: M) -> Frame:
         return replace(frame, lengths=self.settings.shrink * frame.lengths)
 
@@ -234,17 +218,18 @@ class Algorithm2(Generic[M]):
         collapsed = jnp.all(extent(walk.simplex) <= resolution(memory.best, self.region.step) / 4)
         return small | (polled_both_ways(walk, memory) & collapsed)
 
-    def ending(self, walk: Walk, memory: M, small: Flag) -> tuple[Walk, Count]:
-        """The simplex and the status to report, if the stage is DONE."""
-        return walk, verdict(small)
+    def verdict(self, memory: M, small: Flag) -> Count:
+        """The status to report, if the stage is DONE."""
+        return verdict(small)
 
-    def origin(self, memory: M) -> Vector:
-        """Where the run began. The paper keeps no record of that, so its best point stands in."""
-        return memory.best
-
-    def findings(self, memory: M) -> Findings:
-        """What the place where the run ends is like. The paper takes it to be smooth."""
+    @staticmethod
+    def findings(memory: M) -> Findings:
+        """What the place is like. The paper takes it to be smooth."""
         return Findings.none(memory.best)
+
+    @staticmethod
+    def informed(memory: M, findings: Findings) -> M:
+        return memory
 
 
 def descended(walk: Walk, memory: Memory) -> Flag:

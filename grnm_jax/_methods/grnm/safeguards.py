@@ -1,7 +1,6 @@
 """What `GRNM()` changes in Algorithm 2. `docs/guarantees.md` gives the reasons.
 
-It has two more stages. SURVEY follows the last poll, and only it leads to DONE. REGROW builds a
-larger simplex and goes on as CLASSIC does.
+It has one more stage. REGROW builds a larger simplex, and goes on as CLASSIC does.
 """
 
 from collections.abc import Callable
@@ -16,27 +15,24 @@ from ..._geometry.orthogonal import orthogonalise
 from ..._geometry.precision import FIRST_STEP, magnitude, smallest_simplex
 from ..._geometry.rule import Rule
 from ..._geometry.vertices import extent, sides
-from ..._trees import first_match, replace, select, update_if
+from ..._trees import first_match, replace, select
 from ..._types import Count, Flag, Vector, Vertices
 from .. import walk as moves
-from ..base import DEFAULT_RULE, pfeffer_step
+from ..base import DEFAULT_RULE, Findings, Plan, pfeffer_step
 from ..walk import Walk
 from . import paper
 from .paper import DONE, POLL, Algorithm2, descended, polled_both_ways
 from .restarts import Restarts
-from .roughness import Findings, is_thin, judge
-from .survey import Survey, has_leapt
 
-SURVEY, REGROW = POLL + 1, POLL + 2
+REGROW = POLL + 1
 
 _THINNEST = 1e-2  # A frame's thinnest axis against its widest, each relative to its parameter.
 _REGROWTH = 2.0
 
 
 class Memory(paper.Memory):
-    survey: Survey
-    thin: Flag
-    """Whether a simplex since the last restart has shown a very narrow valley."""
+    was_small: Flag
+    """Whether the latest plan found the simplex within tolerance."""
     findings: Findings
     restarts: Restarts
 
@@ -60,8 +56,7 @@ class Safeguarded(Algorithm2[Memory]):
         walk, shared = super().start(simplex)
         return walk, Memory(
             **vars(shared),
-            survey=Survey.blank(walk),
-            thin=jnp.asarray(False),
+            was_small=jnp.asarray(False),
             findings=Findings.none(walk.trial),
             restarts=Restarts.none(walk),
         )
@@ -78,19 +73,17 @@ class Safeguarded(Algorithm2[Memory]):
         final = polled_both_ways(walk, memory) & (small | spent | (memory.best_value == jnp.inf))
         return first_match(
             (self.is_classic(memory) & small, POLL),
-            ((memory.stage >= POLL) & descended(walk, memory), REGROW),
-            ((memory.stage == SURVEY) | final, SURVEY),
+            ((memory.stage == POLL) & descended(walk, memory), REGROW),
+            (final & self._restarts(walk, memory)[2], REGROW),
+            (final, DONE),
             default=super().next_stage(walk, memory, small),
         )
 
+    def plan(self, walk: Walk, memory: Memory, small: Flag) -> Plan:
+        return super().plan(walk, replace(memory, was_small=small), small)
+
     def entries(self, walk: Walk, memory: Memory, small: Flag) -> list[Callable[[], Memory]]:
-        # The margin of `poll_within` is for one pair of polls.
-        exact = select(polled_both_ways(walk, memory), self.note_best(walk, memory), memory)
-        return [
-            *super().entries(walk, exact, small),
-            lambda: self._next_survey(walk, memory, small),
-            lambda: self._regrow(walk, memory, memory.frame),
-        ]
+        return [*super().entries(walk, memory, small), lambda: self._regrow(walk, memory)]
 
     def check_shape(self, walk: Walk, memory: Memory) -> Memory:
         """Measured in the simplex's bounding box, with basis vectors of equal length."""
@@ -100,9 +93,7 @@ class Safeguarded(Algorithm2[Memory]):
         directions, heights = orthogonalise(
             jnp.where(held[None], 0, sides(walk.simplex) / units[None])
         )
-        thin = memory.thin | is_thin(heights, units / magnitude(x, self.region.step))
-        frame = Frame(directions, jnp.ones_like(x), units)
-        return self.with_basis(replace(memory, thin=thin), frame, heights)
+        return self.with_basis(memory, Frame(directions, jnp.ones_like(x), units), heights)
 
     def shrunk(self, frame: Frame, memory: Memory) -> Frame:
         floor = smallest_simplex(memory.best, self.region.step)
@@ -117,48 +108,38 @@ class Safeguarded(Algorithm2[Memory]):
         """`x` may lie off the grid, and a step along one axis must not move the others."""
         return jnp.where(points == x[None], points, self.placer(memory)(points))
 
-    def ending(self, walk: Walk, memory: Memory, small: Flag) -> tuple[Walk, Count]:
-        return replace(walk, ranking=memory.survey.ranking), memory.survey.verdict
+    def verdict(self, memory: Memory, small: Flag) -> Count:
+        """A search may have had turns since the last poll."""
+        return paper.verdict(memory.was_small)
 
-    def origin(self, memory: Memory) -> Vector:
-        return memory.survey.start
-
-    def findings(self, memory: Memory) -> Findings:
+    @staticmethod
+    def findings(memory: Memory) -> Findings:
         return memory.findings
+
+    @staticmethod
+    def informed(memory: Memory, findings: Findings) -> Memory:
+        return replace(memory, findings=findings)
 
     def _bounding_box(self, walk: Walk, memory: Memory) -> Vector:
         """A frame inside this box is within any tolerance that the simplex is."""
         x, box, size = walk.best, extent(walk.simplex), magnitude(walk.best, self.region.step)
-        return self.fitted(jnp.maximum(box, _THINNEST * size * jnp.max(box / size)), x, memory)
+        box = jnp.maximum(box, _THINNEST * size * jnp.max(box / size))
+        # The grid and rounding must leave a basis well shaped.
+        cells = x.size * memory.grid.spacing
+        box = jnp.clip(box, self.settings.lam * cells, self.settings.Lam * cells)
+        return jnp.maximum(box, smallest_simplex(x, self.region.step))
 
-    def _next_survey(self, walk: Walk, memory: Memory, small: Flag) -> Memory:
-        opened = *memory.survey.opened(walk, self.region, paper.verdict(small)), jnp.asarray(False)
-        continued = memory.survey.next_frame(walk, memory.frame, self.region, memory.polls % 2 == 0)
-        survey, frame, over = select(memory.stage == SURVEY, continued, opened)
-        stage, memory = first_match((over, DONE), default=SURVEY), self.note_best(walk, memory)
-        memory = replace(memory, stage=stage, survey=survey, frame=frame, polls=memory.polls + 1)
-        if not (walk.log and walk.log.streak and walk.log.streak.has_residuals):
-            return update_if(over, lambda: self._judged(walk, memory), memory)
-
-        # Leaps only look for descent. They say nothing of what the place is like.
-        judges = over & ~has_leapt(walk.best, frame, self.region)
-        memory = update_if(judges, lambda: self._judged(walk, memory), memory)
-        frame, leaps = survey.leap(walk.best, frame, self.region)
-        leaping = replace(memory, stage=SURVEY, frame=frame)
-        return select(leaps & (memory.stage == DONE), leaping, memory)
-
-    def _judged(self, walk: Walk, memory: Memory) -> Memory:
-        """After the survey. A rough place is left to cloud steps, or else calls for a restart."""
-        found = judge(memory.survey, walk.ranking, memory.frame, memory.thin, self.region)
-        memory = replace(memory, findings=found)
+    def _restarts(self, walk: Walk, memory: Memory) -> tuple[Restarts, Frame, Flag]:
+        """Without the evolution strategy, a rough place calls for restarts."""
         if self.settings.cloud_steps:
-            return memory
-        restarts, frame, allowed = memory.restarts.another(walk.best, found.roughness, self.region)
-        restarted = replace(memory, thin=False, restarts=restarts)
-        return select(allowed, self._regrow(walk, restarted, frame), memory)
+            return memory.restarts, memory.frame, jnp.asarray(False)
+        return memory.restarts.another(walk.best, memory.findings, self.region)
 
-    def _regrow(self, walk: Walk, memory: Memory, frame: Frame) -> Memory:
-        """A fresh simplex, larger than `frame`. Growing after each success is what ends a crawl."""
+    def _regrow(self, walk: Walk, memory: Memory) -> Memory:
+        """A fresh simplex, larger than the poll. Growing after each success ends a crawl."""
+        kept = memory.restarts, memory.frame
+        restarts, frame = select(descended(walk, memory), kept, self._restarts(walk, memory)[:2])
         x, units = walk.best, _REGROWTH * frame.units
         inward = self.region.point_inward(x, frame.directions * units[None]) / units[None]
-        return replace(memory, stage=REGROW, best=x, frame=Frame(inward, frame.lengths, units))
+        frame = Frame(inward, frame.lengths, units)
+        return replace(memory, stage=REGROW, best=x, frame=frame, restarts=restarts)

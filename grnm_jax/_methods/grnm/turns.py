@@ -17,16 +17,14 @@ from ..._codes import Status, Step
 from ..._geometry.archive import Archive
 from ..._geometry.precision import magnitude
 from ..._trees import first_match, replace, select, switch, update_if, vary, varying_axes
-from ..._types import Count, Flag, Scalar, Vector, Vertices
+from ..._types import Count, Flag, Scalar, Vertices
 from .. import walk as moves
 from ..base import Estimate, Plan, plan_if
 from ..walk import Walk
 from . import blocks, paper
 from .searches.base import (
-    CHECK,
     GIVE_UP,
     HAND_BACK,
-    LEAD,
     PROPOSE,
     REST,
     AbstractSearch,
@@ -56,28 +54,7 @@ class Turns:
 
     def start(self, simplex: Vertices, kinds: list[type[AbstractSearch]]) -> tuple[Walk, Memory]:
         walk, own = self.core.start(simplex)
-        return self._seated(walk, own, simplex[0], kinds, 0)
-
-    def with_residuals(
-        self, walk: Walk, memory: Memory, kinds: list[type[AbstractSearch]], residuals: int
-    ) -> tuple[Walk, Memory]:
-        """Start the searches afresh. A block under way ends with its present point."""
-        if walk.log is not None:
-            ends = dict(move=jnp.int32(moves.PROBE), leash=jnp.int32(1))
-            walk = select(walk.log.is_in_block, replace(walk, **ends), walk)
-        return self._seated(walk, memory.core, self.core.origin(memory.core), kinds, residuals)
-
-    def _seated(
-        self,
-        walk: Walk,
-        own: paper.Memory,
-        x: Vector,
-        on: list[type[AbstractSearch]],
-        residuals: int,
-    ) -> tuple[Walk, Memory]:
-        kinds = [kind for kind in on if residuals or not kind.needs_residuals]
-        leaders = [kind for kind in kinds if kind.streak_kind]
-        kinds = [kind for kind in kinds if kind not in leaders[1:]]
+        x = simplex[0]
         if not kinds:
             return walk, Memory(own)
         n, zero = x.size, jnp.int32(0)
@@ -85,9 +62,8 @@ class Turns:
         seats = tuple(Seat(s, jnp.int32(REST), jnp.int32(s.first_patience(n))) for s in searches)
         archives = {s.name: Archive.empty(s.archive_size(n), x) for s in kinds if s.archive_size(n)}
         rows = max(kind.block_size(n) for kind in kinds)
-        streak = next((s.streak_kind.blank(x, residuals) for s in kinds if s.streak_kind), None)
         points = jnp.zeros((rows, n), x.dtype)
-        log = blocks.Log(points, zero, points[:, 0], zero, zero, archives, streak)
+        log = blocks.Log(points, zero, points[:, 0], zero, zero, archives)
         leash = jnp.minimum(walk.leash, _least_wait(seats))
         return replace(walk, log=log, leash=leash), Memory(own, seats)
 
@@ -97,10 +73,6 @@ class Turns:
         walk = blocks.logged(walk, value)
         ways = [lambda: self.core.tell(walk, memory.core, value), lambda: blocks.tell(walk, value)]
         return switch(walk.log.is_in_block, ways, walk)
-
-    def follow(self, walk: Walk, memory: Memory) -> Walk:
-        place = self.core.placer(memory.core, walk.log.streak.needs_fine_grid)
-        return blocks.follow(walk, self.core.region, place)
 
     def plan_if(self, due: Flag, walk: Walk, memory: Memory, small: Flag) -> Plan:
         """Code compiles again for each branch around it, so these branches follow one another."""
@@ -119,7 +91,7 @@ class Turns:
         )
         taker = jnp.where(cores_turn & _is_ending(memory), self._taker(walk, memory, small), taker)
 
-        _, verdict = self.core.ending(walk, memory.core, small)
+        verdict = self.core.verdict(memory.core, small)
         status = first_match((due & _is_ending(memory), verdict), default=Status.RUNNING)
         planned = Plan(walk, memory, status, Estimate.none(walk.last_value))
         asks = due & ((taker >= 0) | ~cores_turn)
@@ -131,8 +103,7 @@ class Turns:
     def _core_plan(self, walk: Walk, memory: Memory, small: Flag) -> tuple[Walk, Memory]:
         walk, own, *_ = self.core.plan(walk, memory.core, small)
         seats = tuple(_rested(seat.search, walk) for seat in memory.seats)
-        log = replace(walk.log, size=0)  # The stopping rule may have cut a streak short.
-        walk = replace(walk, leash=jnp.minimum(walk.leash, _least_wait(seats)), log=log)
+        walk = replace(walk, leash=jnp.minimum(walk.leash, _least_wait(seats)))
         return walk, replace(memory, core=own, seats=seats)
 
     def _carry_out(self, planned: Plan, taker: Count, move: Move) -> Plan:
@@ -151,31 +122,23 @@ class Turns:
             return self.core.placed_around(x, points, memory.core)
 
         action, points = jnp.asarray(move.action), placed(move.points)
-        own, sides = memory.core, self.core.region.point_inward(x, move.sides)
-        if move.streak is not None:
-            polling = self.core.poll_within(walk, own, jnp.max(jnp.abs(move.sides), axis=0))
-            own, sides = select(action == CHECK, (polling, polling.frame.vectors()), (own, sides))
-        evaluates = (action == PROPOSE) | (action == LEAD)
-        fills = first_match((action == CHECK, Step.POLL), default=Step.RESTART)
+        sides = self.core.region.point_inward(x, move.sides)
         actions = [
             lambda: moves.reflect(walk, self.core.settings.reflect, place, _least_wait(seats)),
-            lambda: moves.probe(walk, points[0], move.step, jnp.where(move.only_looks, -1, 0)),
-            lambda: moves.fill(walk, placed(x[None] + sides), fills),
+            lambda: moves.probe(walk, points[0], move.step, 0),
+            lambda: moves.fill(walk, placed(x[None] + sides), Step.RESTART),
         ]
-        branch = first_match(
-            (evaluates, 1), ((action == HAND_BACK) | (action == CHECK), 2), default=0
-        )
+        branch = first_match((action == PROPOSE, 1), (action == HAND_BACK, 2), default=0)
         walk = switch(branch, actions, walk)
-        walk = replace(walk, move=jnp.where(action == LEAD, moves.LED, walk.move))
-        size = jnp.where(evaluates, move.size, 0)
+        size = jnp.where(action == PROPOSE, move.size, 0)
         status = first_match(
             (action == REST, planned.status),
             ((action == GIVE_UP) & move.noisy, Status.NOISE_LIMIT),
             (action == GIVE_UP, Status.STAGNATED),
             default=Status.RUNNING,
         )
-        memory = _reopened(Memory(own, seats), action == HAND_BACK)
-        log = replace(walk.log, points=points, size=size, told=0, streak=move.streak)
+        memory = _reopened(Memory(memory.core, seats), action == HAND_BACK)
+        log = replace(walk.log, points=points, size=size, told=0)
         return Plan(replace(walk, log=log), memory, status, move.estimate)
 
     def _turn(self, planned: Plan, taker: Count, small: Flag) -> tuple[list[AbstractSearch], Move]:
@@ -183,10 +146,7 @@ class Turns:
         searches, points = [seat.search for seat in memory.seats], walk.log.points
         no_sides, no = jnp.zeros_like(walk.simplex[1:]), jnp.asarray(False)
         rest = Move(jnp.int32(REST), walk.step, points, no_sides, walk.log.size)
-        rest = rest._replace(
-            only_looks=no, estimate=planned.estimate, noisy=no, streak=walk.log.streak
-        )
-        rest = vary(rest, varying_axes(walk))
+        rest = vary(rest._replace(estimate=planned.estimate, noisy=no), varying_axes(walk))
 
         def take(k: int) -> tuple[list[AbstractSearch], Move]:
             search, move = searches[k].take_turn(self._view(walk, memory, memory.seats[k], small))
@@ -213,7 +173,6 @@ class Turns:
             region=self.core.region,
             place=self.core.placer(memory.core),
             archive=walk.log.archives.get(seat.search.name),
-            streak=walk.log.streak,
             previous=seat.action,
             points=walk.log.points[:rows],
             values=jnp.where(
@@ -268,5 +227,4 @@ def _completed(move: Move, blank: Move) -> Move:
         points=jnp.concatenate([move.points, blank.points[given:]]),
         size=jnp.clip(move.size, 1, given),
         estimate=move.estimate or blank.estimate,
-        streak=move.streak or blank.streak,
     )

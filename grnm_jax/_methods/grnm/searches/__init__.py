@@ -1,15 +1,8 @@
 """The searches that GRNM may try between its own steps."""
 
 from .base import AbstractSearch
-from .cloud import CloudSteps
-from .gauss_newton import GaussNewtonSteps
+from .evolution import EvolutionStrategy
 from .model import ModelSteps
-from .secant import SecantSteps
 
 # When several want a turn, the first here gets it.
-SEARCHES: list[type[AbstractSearch]] = [
-    GaussNewtonSteps,
-    SecantSteps,
-    ModelSteps,
-    CloudSteps,
-]
+SEARCHES: list[type[AbstractSearch]] = [ModelSteps, EvolutionStrategy]

@@ -1,7 +1,7 @@
 """What a search is. `docs/architecture.md` shows how to add one."""
 
 import abc
-from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,70 +12,12 @@ from ...._geometry.archive import Archive
 from ...._geometry.precision import rounding
 from ...._geometry.ranking import Ranking
 from ...._geometry.region import Region
-from ...._types import Basis, Count, Flag, Residuals, Scalar, Vector
-from ...base import Estimate
-from ...walk import FOREVER, Place
-from ..roughness import Findings
-
-if TYPE_CHECKING:
-    from ..method import GRNM
+from ...._types import Basis, Count, Flag, Scalar, Vector
+from ...base import Estimate, Findings
+from ...walk import FOREVER, Placer
 
 # What a search can do with a turn. Files hold these numbers.
-REST, PROPOSE, HAND_BACK, GIVE_UP, LEAD, CHECK = range(6)
-
-# How a streak stands. Files hold these too.
-GOING, ARRIVED, FAILED = range(3)
-
-
-class Lead(NamedTuple):
-    """A streak's next block."""
-
-    points: Float[Array, "k n"]
-    size: Count
-    are_steps: Flag
-    """If it beats the best vertex, a step replaces the worst one, and any other point the best."""
-    ended: Flag
-    """Whether the block just told ended an iteration."""
-    over: Flag
-    """Whether the streak is, so that the points are not wanted and its search gets a turn."""
-
-
-class AbstractStreak(eqx.Module):
-    """Memory that chooses each block by the one before, for less than a turn would cost."""
-
-    x: Vector
-    basis: Basis
-    """Where its iteration began, and the conjugate directions that it has learnt."""
-    lines: Count
-    """How many iterations it has begun."""
-    moved: Scalar
-    """The latest step, against the parameters' sizes."""
-    outcome: Count
-
-    stored: ClassVar[dict[str, str]]
-    needs_fine_grid: ClassVar[bool] = False
-    has_residuals: ClassVar[bool] = False
-
-    @classmethod
-    @abc.abstractmethod
-    def blank(cls, x: Vector, residuals: int) -> "AbstractStreak": ...
-
-    def noted(self, index: Count, residuals: Residuals) -> Self:
-        """Take an evaluation's residuals, given its row in the streak's block, or else -1."""
-        return self
-
-    def promises_less_than(self, value: Scalar) -> Flag | None:
-        """Whether its model of a smooth objective has a clearly lower minimum, if it can tell."""
-        return None
-
-    @abc.abstractmethod
-    def level_set(self, rise: Scalar) -> tuple[Vector, Basis]:
-        """Where it ended, and conjugate steps that should rise so far if that is a minimum."""
-
-    @abc.abstractmethod
-    def told(
-        self, points: Float[Array, "block n"], values: Float[Array, " block"], region: Region
-    ) -> tuple[Self, Lead]: ...
+REST, PROPOSE, HAND_BACK, GIVE_UP = range(4)
 
 
 class View(NamedTuple):
@@ -88,12 +30,10 @@ class View(NamedTuple):
     ranking: Ranking
     """The simplex."""
     region: Region
-    place: Place
+    place: Placer
     """Where the core would put a point."""
     archive: Archive | None
     """The latest `archive_size` evaluations."""
-    streak: AbstractStreak | None
-    """The run's latest, whichever search led it."""
     previous: Count
     """The search's latest action if it still has the turn, and otherwise REST."""
     points: Float[Array, "block n"]
@@ -106,11 +46,11 @@ class View(NamedTuple):
     stalled: Flag
     """Whether a classic iteration has just failed, so that the core would check the shape."""
     small: Flag
-    """Whether the simplex is within tolerance, so that the core would begin its last checks."""
+    """Whether the simplex is within tolerance, so that the core would begin its last polls."""
     ending: Flag
     """Whether those are over, so that the run ends unless a search takes a turn."""
     findings: Findings
-    """If `ending`, what those checks saw."""
+    """What the check saw before the fallback took over."""
 
     @property
     def tolerated(self) -> Scalar:
@@ -123,25 +63,21 @@ class Move(NamedTuple):
     """A turn's outcome. The action may be traced; an array that it does not use is ignored."""
 
     action: Count | int
-    """PROPOSE, LEAD and HAND_BACK keep the turn. REST lets the core go on, or end the run if it
-    was `ending` and nothing better has been found. CHECK has it poll. GIVE_UP has it fail."""
+    """PROPOSE and HAND_BACK keep the turn. REST lets the core go on, or end the run if it
+    was `ending` and nothing better has been found. GIVE_UP has it fail."""
     step: Count | Step
     """How a proposal appears in the history and the counts."""
     points: Float[Array, "k n"]
     """To PROPOSE: at most `block_size` points, which must not depend on each other's values.
-    One that beats the best vertex takes its place. To LEAD: the streak's first block."""
+    One that beats the best vertex takes its place."""
     sides: Basis
-    """To HAND_BACK: the sides of a fresh simplex at the best point. To CHECK: a box to poll in."""
+    """To HAND_BACK: the sides of a fresh simplex at the best point."""
     size: Count | int = FOREVER
     """How many of `points` to evaluate, from the first and at least one. Default: all."""
-    only_looks: Flag | bool = False
-    """To PROPOSE: leave the best vertex in place, whatever the values."""
     estimate: Estimate | None = None
     """If the block just evaluated was one noisy point many times over, to make that the result."""
     noisy: Flag | bool = False
     """To GIVE_UP: whether noise is the reason."""
-    streak: AbstractStreak | None = None
-    """To LEAD: what chooses the further points."""
 
 
 class AbstractSearch(eqx.Module):
@@ -153,20 +89,17 @@ class AbstractSearch(eqx.Module):
 
     name: ClassVar[str]
     """What files call it."""
-    stored: ClassVar[dict[str, str]]
-    """What files call each array of its memory, and the path to that array."""
-    streak_kind: ClassVar[type[AbstractStreak] | None] = None
-    """If it ever leads. Of the searches that do, a run has only the first that is on."""
-    needs_residuals: ClassVar[bool] = False
+    stored: ClassVar[dict[str, str]] = {}
+    """If `GRNM.paper()` can use it: what files call each array of its memory, and its path."""
 
     @classmethod
     @abc.abstractmethod
-    def is_on(cls, settings: "GRNM", n: int) -> bool: ...
+    def is_on(cls, settings: Any, n: int) -> bool: ...
 
     @classmethod
     @abc.abstractmethod
     def fresh(cls, x: Vector, region: Region) -> Self:
-        """Its memory at the start of a run, or in a run loaded from a file that lacks it."""
+        """Its memory at the start."""
 
     @abc.abstractmethod
     def patience(self, n: int) -> Count | int:

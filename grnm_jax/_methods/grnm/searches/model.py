@@ -1,12 +1,12 @@
 """Trust-region steps between GRNM's own, while the model keeps predicting.
 
-A streak of steps lasts while each gains a fair share of what the model promised. The simplex is
+A series of steps lasts while each gains a fair share of what the model promised. The simplex is
 then rebuilt at the best point along the model's axes. That keeps it well shaped, and gives the
-next fit fresh points in every direction. After a streak without such a step, GRNM goes on
+next fit fresh points in every direction. After a series without such a step, GRNM goes on
 alone, for twice as long each time.
 """
 
-from typing import TYPE_CHECKING, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 
@@ -17,9 +17,6 @@ from ...._geometry.vertices import norm
 from ...._trees import first_match, replace, select, switch, update_if
 from ...._types import Count, Flag, Scalar, Vector
 from .base import HAND_BACK, PROPOSE, REST, AbstractSearch, Move, View
-
-if TYPE_CHECKING:
-    from ..method import GRNM
 
 # Above this, 120 points say too little about a Hessian, and GRNM runs without the model.
 _MOST_PARAMETERS = 50
@@ -40,9 +37,9 @@ class ModelSteps(AbstractSearch):
     promise: Scalar
     """The latest step: its length, the value to beat, and the predicted gain."""
     gained: Flag
-    """Whether this streak has had a fair step."""
+    """Whether this series has had a fair step."""
     barren: Count
-    """How many streaks in a row have had none."""
+    """How many series in a row have had none."""
 
     name: ClassVar[str] = "model"
     stored: ClassVar[dict[str, str]] = {
@@ -58,7 +55,7 @@ class ModelSteps(AbstractSearch):
     }
 
     @classmethod
-    def is_on(cls, settings: "GRNM", n: int) -> bool:
+    def is_on(cls, settings: Any, n: int) -> bool:
         return settings.model_steps and n <= _MOST_PARAMETERS
 
     @staticmethod
@@ -110,7 +107,7 @@ class ModelSteps(AbstractSearch):
         return replace(self, model=model, **step), point
 
     def _closed(self, x: Vector) -> tuple[Self, Count]:
-        """End the streak, with a renewed simplex if it gained."""
+        """End the series, with a renewed simplex if it gained."""
         size = jnp.clip(self.radius / _FIRST_RADIUS, *_RESIZE)
         model = self.model.rebased(size * self.model.principal_basis())
         renews = self.gained & model.is_finite & jnp.all(jnp.isfinite(x[None] + model.basis))

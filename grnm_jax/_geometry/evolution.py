@@ -1,4 +1,4 @@
-"""A cloud of points that learns the shape of the level sets from their ranks alone.
+"""A distribution of points that learns the shape of the level sets from their ranks alone.
 
 This is the matrix adaptation evolution strategy (Beyer and Sendhoff, IEEE Transactions on
 Evolutionary Computation 21, 2017), with negative weights and twice the usual population.
@@ -26,35 +26,35 @@ def population(n: int) -> int:
     return 2 * (4 + int(3 * math.log(n)))
 
 
-class Cloud(eqx.Module):
+class Gaussian(eqx.Module):
     """Its points are `centre + z @ axes`, for z standard normal."""
 
     centre: Vector
     axes: Basis
     """The paper's σM, transposed."""
     path: Vector
-    rounds: Count
-    """How many rounds the run has drawn. It is the only seed, so runs are repeatable."""
+    generations: Count
+    """How many generations the run has drawn. It is the only seed, so runs are repeatable."""
 
     @property
     def widths(self) -> Vector:
         """The standard deviation of each parameter."""
         return norm(self.axes.T)
 
-    def restarted(self, centre: Vector, axes: Basis) -> "Cloud":
-        return Cloud(centre, axes, jnp.zeros_like(centre), self.rounds + 1)
+    def restarted(self, centre: Vector, axes: Basis) -> "Gaussian":
+        return Gaussian(centre, axes, jnp.zeros_like(centre), self.generations + 1)
 
     def points(self) -> Points:
         return self.centre[None] + _product(self._draws(), self.axes)
 
-    def within(self, widths: Vector) -> "Cloud":
+    def within(self, widths: Vector) -> "Gaussian":
         """No wider than `widths` along any parameter."""
         own = self.widths
         return replace(self, axes=self.axes * jnp.where(own > widths, widths / own, 1)[None])
 
     def adapted(
         self, ranks: Ranks, finite: Bool[Array, " population"], least_growth: Scalar
-    ) -> "Cloud":
+    ) -> "Gaussian":
         """Move towards the best of `points()`, stretch along them, and shrink along the worst."""
         z, n = self._draws(), self.centre.size
         rates = _rates(n)
@@ -66,7 +66,7 @@ class Cloud(eqx.Module):
         weights = good / jnp.sum(good) - rates.against * bad / jnp.sum(bad)
         shift = jnp.sum(jnp.maximum(weights, 0)[:, None] * z, axis=0)
         path = (1 - rates.path) * self.path + rates.push * shift
-        # A long bad draw must not flatten the cloud.
+        # A long bad draw must not flatten the distribution.
         tamed = weights * jnp.where(weights < 0, n / jnp.maximum(jnp.sum(z**2, axis=1), 1e-6), 1)
         change = rates.rank_one * path[:, None] * path[None] + rates.rank_mu * _product(
             z.T * tamed[None], z
@@ -75,11 +75,11 @@ class Cloud(eqx.Module):
         stride = jnp.sqrt(jnp.sum(path**2)) / rates.usual_length - 1
         growth = jnp.maximum(jnp.exp(rates.path / (1 + rates.path) * stride), least_growth)
         moved = _product(jnp.concatenate([shift[None], growth * change]), self.axes)
-        return Cloud(self.centre + moved[0], moved[1:], path, self.rounds + 1)
+        return Gaussian(self.centre + moved[0], moved[1:], path, self.generations + 1)
 
     def _draws(self) -> Points:
         n = self.centre.size
-        return normal(self.rounds, (population(n), n), self.centre.dtype)
+        return normal(self.generations, (population(n), n), self.centre.dtype)
 
 
 def ranks_of(values: Float[Array, " k"]) -> Int[Array, " k"]:

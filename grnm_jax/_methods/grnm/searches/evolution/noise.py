@@ -1,7 +1,7 @@
-"""What cloud steps keep track of once the objective has shown noise.
+"""What the strategy keeps track of once the objective has shown noise.
 
-The cloud stays wide enough for its values to stand out from the noise, so its centre wanders
-round the minimum. The running average of that centre is the estimate. After each stage of rounds
+The distribution stays wide enough for its values to stand out from the noise, so its centre wanders
+round the minimum. The running average of that centre is the estimate. After each stage of generations
 it is evaluated many times, and the run ends when a few stages bring no clear gain.
 """
 
@@ -18,7 +18,7 @@ from ....base import Estimate
 _REPEATS = 32
 _QUIET_STAGES = 3
 _CLEAR_GAIN, _CLEAR_LOSS = 0.5, 1.5  # In noise deviations.
-_CONTRAST = 2.5  # The least interquartile range of the cloud's values, in noise deviations.
+_CONTRAST = 2.5  # The least interquartile range of a generation's values, in noise deviations.
 _WIDENING = 1.1
 
 
@@ -57,10 +57,10 @@ class Repeats(eqx.Module):
 
 class Noise(eqx.Module):
     level: Scalar
-    """The noise's deviation within the cloud, or zero while none has shown."""
+    """The noise's deviation within a generation, or zero while none has shown."""
     average: Vector
     averaged: Count
-    """The average centre, and over how many rounds."""
+    """The average centre, and over how many generations."""
     repeats: Repeats
     anchor: Vector
     at_anchor: Scalar
@@ -80,25 +80,25 @@ class Noise(eqx.Module):
         return self.level > 0
 
     def least_growth(self, quartiles: Scalar) -> Scalar:
-        """How much a cloud with this interquartile range must widen to see past the noise."""
-        # Noise that grows with the value would otherwise widen the cloud without end.
+        """How much a distribution with this interquartile range must widen to see past the noise."""
+        # Noise that grows with the value would otherwise widen it without end.
         level = jnp.minimum(self.level, self.at_anchor)
         return jnp.where(quartiles < _CONTRAST * level, _WIDENING, 0).astype(quartiles.dtype)
 
-    def after_round(self, centre: Vector, first: Scalar, again: Scalar) -> "Noise":
-        """Take a round's new centre, and two values of one of its points."""
+    def after_generation(self, centre: Vector, first: Scalar, again: Scalar) -> "Noise":
+        """Take a generation's new centre, and two values of one of its points."""
         sample = jnp.abs(first - again) * math.sqrt(math.pi) / 2
         at_anchor = jnp.where(jnp.isfinite(sample) & _is_wild(sample), sample, self.at_anchor)
         sample = jnp.where(jnp.isfinite(sample), jnp.minimum(sample, 4 * self.level), self.level)
         level = jnp.maximum(0.85 * self.level + 0.15 * sample, jnp.finfo(centre.dtype).tiny)
-        # Early rounds count less, since the cloud may still have been on its way.
+        # Early generations count less, since the centre may still have been on its way.
         weight = 3 / (self.averaged + 3).astype(centre.dtype)
         average = self.average + weight * (centre - self.average)
         changes = dict(level=level, at_anchor=at_anchor, average=average)
         return replace(self, averaged=self.averaged + 1, **changes)
 
     def at_its_end(self) -> "Noise":
-        """For noise that fades with the value, once the cloud is within tolerance."""
+        """For noise that fades with the value, once the distribution is within tolerance."""
         return replace(self, quiet=jnp.int32(_QUIET_STAGES))
 
     @property
@@ -110,7 +110,7 @@ class Noise(eqx.Module):
         return self.quiet >= _QUIET_STAGES
 
     def after_stage(self) -> tuple["Noise", Estimate, Flag]:
-        """Judge the repeats. Also gives their estimate, unless the cloud has lost its way."""
+        """Judge the repeats. Also gives their estimate, unless the centre has lost its way."""
         mean = jnp.where(self.repeats.finite > 0, self.repeats.mean, jnp.inf)
         deviation = jnp.where(self.repeats.deviation > 0, self.repeats.deviation, self.level)
         gained = (mean < self.record - _CLEAR_GAIN * deviation) & ~self.hides_progress

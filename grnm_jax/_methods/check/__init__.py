@@ -1,0 +1,1 @@
+"""The check: whether a point is a smooth minimum, by differences. It knows no search."""

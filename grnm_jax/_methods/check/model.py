@@ -1,0 +1,219 @@
+"""Whether a reading can be trusted, what it promises, and better sides if it cannot.
+
+A side must rise by about one unit: far above the rounding, and otherwise as little as can be. The
+sides must also be nearly conjugate. Along the axes, a narrow valley's curvature and slope would be
+what is left when large numbers cancel.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+
+from ..._geometry.conjugate import combined, eliminate, mixed, times
+from ..._geometry.region import Place
+from ..._geometry.runs import (
+    Bases,
+    Flags,
+    Masks,
+    Numbers,
+    Vectors,
+    diagonal,
+    finite_or,
+    is_diagonal,
+    spans,
+)
+from .reading import RISE_PER_SLACK, Reading
+from .stencil import Stencil
+
+_LEAST_RISE, _MOST_RISE = 2 / RISE_PER_SLACK, 16.0
+_MOST_BEND = 1e3  # Where residuals bend, a side must go further for their slopes to show.
+_CLEAR = 100.0  # A usable rise, against the noise level.
+_LOPSIDED = 50.0  # With a lesser rise this much smaller, one way of a side is level.
+_NOISE_IN_CURVATURE = 30.0  # Generous, since a Hessian's errors add up along a valley.
+_CUBIC = 0.02  # The share of a curvature that higher terms may account for.
+_LEAST_PIVOT = 1e-4
+_RETREAT = 1 / 16  # From a value that is not finite.
+_TIGHT = 1.3  # With no usable length between two this close, the value jumps there.
+_LONGEST_STEP = 8.0  # In sides.
+
+
+class Bracket(eqx.Module):
+    """For each side, the spans that are known to be too short and too long."""
+
+    short: Vectors
+    long: Vectors
+
+    @staticmethod
+    def open(like: Vectors) -> "Bracket":
+        return Bracket(jnp.zeros_like(like), jnp.full_like(like, jnp.inf))
+
+
+class Model(NamedTuple):
+    is_sound: Flags
+    is_rough: Flags
+    """Whether there is a kink, a wall or a stair."""
+    is_walled: Flags
+    is_near: Flags
+    """Whether no side was too long."""
+    one_way: Masks
+    """The sides along which the value is level one way, as far as is worth looking."""
+    gain: Numbers
+    step: Vectors
+    length: Numbers
+    """Newton's step within the bounds: what it promises, and how many sides long it is."""
+    hidden_gain: Numbers
+    """What residuals promise along a valley that bends, and so looks steeper than it is."""
+    hessian: Bases
+    """Along the sides, in the value's own unit. Its diagonal is NaN where it is not resolved."""
+    basis: Bases
+    """Conjugate steps, each with a curvature of one unit."""
+    sides: Bases
+    bracket: Bracket
+    """For another reading."""
+
+
+class _Sides(NamedTuple):
+    """How each side of a reading came out."""
+
+    short: Masks
+    long: Masks
+    faint: Masks
+    level: Masks
+    """Too short both ways, and one way."""
+    effects: Vectors
+
+
+class _Conjugate(NamedTuple):
+    """A reading along sides that have been made conjugate."""
+
+    mix: Bases
+    rows: Bases
+    slopes: Vectors
+    curvatures: Vectors
+
+
+def fit(
+    reading: Reading, stencil: Stencil, bracket: Bracket, place: Place, reach: Vectors
+) -> Model:
+    noise, held, own = reading.noise[None], stencil.held, is_diagonal(reading.hessian)
+    short, long, faint, level, effects = _sides(reading, held)
+    idle, usable, is_near = short & stencil.is_longest, ~short & ~long, ~jnp.any(long, axis=0)
+
+    cross = jnp.where(usable[:, None] & usable[None], reading.hessian, 0)
+    walled = jnp.any(~lax.is_finite(cross), axis=(0, 1)) | (reading.is_walled & is_near)
+    given, least = finite_or(reading.curvatures, 0), jnp.maximum(reading.noise, _LEAST_PIVOT)
+    matrix = jnp.where(own, given[None], finite_or(cross, 0))
+    mix, curvatures = eliminate(matrix, usable & ~held, least)
+    slopes, rows = times(mix, finite_or(reading.slopes, 0)), mixed(mix, stencil.sides)
+    errors = _NOISE_IN_CURVATURE * noise + _CUBIC * jnp.abs(given)
+    resolved = known = times(mix * mix, errors) < curvatures
+
+    firm = jnp.maximum(curvatures, least[None])
+    steps = -slopes / firm
+    if place.region.is_bounded:
+        resolved |= held & (slopes > times(jnp.abs(mix), errors))
+        back = place.region.clip(place.x - jnp.sign(diagonal(rows)) * place.size) - place.x
+        steps = jnp.where(held, jnp.maximum(steps, back / diagonal(rows)), steps)
+    steps = jnp.where(usable, steps, 0)
+    gain = -jnp.sum(steps * (slopes + firm * steps / 2), axis=0)
+    length = jnp.max(jnp.abs(steps), axis=0)
+
+    hidden, span, wanted = (
+        jnp.zeros_like(gain),
+        spans(rows, place.size),
+        stretch_for(slopes, curvatures),
+    )
+    if reading.changes is not None:
+        conjugate = _Conjugate(mix, rows, slopes, curvatures)
+        known, is_best, better, hidden = _of_residuals(reading, conjugate, usable & ~held, place)
+        resolved &= known | is_best | held | stencil.is_longest
+        wanted = jnp.where(usable & ~held, better, wanted)
+    # A value that grows faster than a parabola has a slope that means nothing.
+    wanted = jnp.where(long & ~held, lax.rsqrt(effects), wanted)
+    wanted = jnp.where(
+        level, jnp.inf, jnp.where(lax.is_finite(reading.effects) | ~long, wanted, _RETREAT)
+    )
+    wanted, bracket = _bracketed(span, wanted * span, bracket, short & ~idle, long)
+    jumps = jnp.any(bracket.long < _TIGHT * bracket.short, axis=0)
+    return Model(
+        is_sound=jnp.all(idle | (usable & resolved), axis=0),
+        is_rough=(reading.is_kinked & is_near) | walled | jumps,
+        is_walled=walled,
+        is_near=is_near,
+        one_way=idle & ~faint,
+        gain=gain,
+        step=combined(steps / jnp.maximum(length / _LONGEST_STEP, 1)[None], rows),
+        length=length,
+        hidden_gain=hidden,
+        hessian=jnp.where(
+            own & (short | ~known)[None], jnp.nan, reading.hessian * reading.unit[None, None]
+        ),
+        basis=rows * lax.rsqrt(jnp.maximum(jnp.abs(curvatures), noise))[:, None],
+        sides=rows * jnp.minimum(wanted / span, 2 / spans(rows, reach))[:, None],
+        bracket=bracket,
+    )
+
+
+def _sides(reading: Reading, held: Masks) -> _Sides:
+    effects, noise = reading.effects, reading.noise[None]
+    least = jnp.maximum(_CLEAR * noise, _LEAST_RISE)
+    level = reading.lesser <= jnp.maximum(2 * noise, jnp.minimum(least, effects / _LOPSIDED))
+    faint = effects < least
+    # Beside a wall, the other way shows whether the side is too long.
+    effects = finite_or(effects, reading.lesser)
+    fits = effects <= _MOST_RISE
+    if reading.changes is not None:
+        linear = diagonal(reading.hessian) / 2 + jnp.abs(reading.slopes)
+        fits |= (linear <= _MOST_RISE) & (effects <= _MOST_BEND) & ~held
+    return _Sides(level | faint, ~(level | faint | fits), faint, level, effects)
+
+
+def _of_residuals(
+    reading: Reading, along: _Conjugate, counts: Masks, place: Place
+) -> tuple[Masks, Masks, Vectors, Numbers]:
+    """Where a valley bends, most of a side's rise is that bend, but the residuals' slopes lack it.
+
+    This gives the sides along which those slopes are known, the sides for which no other length
+    would do better, the stretch that would, and the gain that the slopes promise.
+    """
+    assert reading.changes is not None
+    given, slopes, span = (
+        finite_or(reading.curvatures, 0),
+        along.slopes,
+        spans(along.rows, place.size),
+    )
+    straight = along.curvatures - (given - diagonal(reading.hessian))
+    # Residuals round far less than the sum of their squares, in which their errors add up.
+    finer = jnp.minimum(reading.changes.shape[1] * reading.noise * reading.unit / place.value, 1)
+    rounding = (_NOISE_IN_CURVATURE * reading.noise * finer)[None] * jnp.sum(along.mix**2, axis=1)
+    cubic = jnp.abs(along.curvatures) * span**2
+    known = rounding + cubic < straight
+    # The cubic error goes with the sixth power of a side, and the bend with the fourth.
+    balance = jnp.clip(
+        (rounding / cubic) ** (1 / 6),
+        along.curvatures**-0.25,
+        (_MOST_BEND / 2 / along.curvatures) ** 0.25,
+    )
+    better = jnp.minimum(jnp.where(known, 1, balance), stretch_for(slopes, straight))
+    better = jnp.where(known, jnp.maximum(better, stretch_for(slopes, along.curvatures)), better)
+    # Where the Jacobian is singular, a minimum too has very long steps that promise a gain.
+    counts &= known & (jnp.abs(slopes) * span < straight)
+    hidden = jnp.sum(jnp.where(counts, slopes**2 / straight, 0), axis=0) / 2
+    return known, jnp.abs(jnp.log(balance)) < 0.5, finite_or(better, 1), hidden
+
+
+def stretch_for(slopes: Vectors, curvatures: Vectors | Numbers) -> Vectors:
+    """The multiple of each step that changes the value by about one unit."""
+    return 1 / (jnp.abs(slopes) + jnp.sqrt(jnp.abs(curvatures) / 2))
+
+
+def _bracketed(
+    span: Vectors, wanted: Vectors, old: Bracket, short: Masks, long: Masks
+) -> tuple[Vectors, Bracket]:
+    """Bisect where the value is too far from a parabola for the `wanted` span to be right."""
+    low = jnp.where(short, span, jnp.where(long, old.short, 0))
+    high = jnp.where(long, span, jnp.where(short, old.long, jnp.inf))
+    bisects = (low > 0) & (high < jnp.inf) & ~((wanted > 2 * low) & (2 * wanted < high))
+    return jnp.where(bisects, jnp.sqrt(low) * jnp.sqrt(high), wanted), Bracket(low, high)

@@ -1,0 +1,140 @@
+"""What the values on a stencil say: the noise level, any kink, and a quadratic model.
+
+Rises are measured in `unit`, the rise that each side should have, and steps in sides.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..._geometry.conjugate import products, times
+from ..._geometry.precision import default_accuracy
+from ..._geometry.runs import (
+    Bases,
+    Flags,
+    Masks,
+    Numbers,
+    Rows,
+    Vectors,
+    diagonal,
+    finite_or,
+    is_diagonal,
+    spans,
+)
+from ..._geometry.vertices import rows_at
+from .stencil import ZOOM, Stencil, pair_count, pair_indices, row_count
+
+# A side's rise against the least gain that counts. Such a gain is a step of a twentieth of a side.
+RISE_PER_SLACK = 400.0
+_OFF_SQUARE = 2.0  # How far a smooth second difference may exceed the square law.
+_NOISE_IN_BEND = 4.0  # A second difference has four values' worth of rounding.
+
+
+class Reading(NamedTuple):
+    unit: Numbers
+    noise: Numbers
+    """How far rounding moves the value."""
+    effects: Vectors
+    """The larger change in value along each side's two points. One that is not finite is inf."""
+    lesser: Vectors
+    """The smaller."""
+    slopes: Vectors
+    curvatures: Vectors
+    hessian: Bases
+    """For a sum of squares, that of Gauss and Newton, which lacks the residuals' own bends."""
+    changes: Rows | None
+    """For a sum of squares, the residuals' slopes along each side."""
+    is_kinked: Flags
+    is_walled: Flags
+    """Whether a point on a line or very close had no finite value."""
+
+
+def slack_for(value: Numbers, noise: Numbers, gentlest: Numbers) -> Numbers:
+    """The least gain that counts.
+
+    `gentlest` is the least rise over a parameter's whole size. It must be no more than the run has
+    fallen, since a parameter may have shrunk far below that size.
+    """
+    accuracy, size = default_accuracy(value.dtype), jnp.abs(finite_or(value, 0))
+    # A value that goes to zero has no scale of its own.
+    zero = accuracy**1.5 * finite_or(gentlest, 0)
+    least = jnp.maximum(2 * noise, jnp.finfo(value.dtype).tiny)
+    return jnp.maximum(least, jnp.where(size <= zero, zero, 0.01 * accuracy * size))
+
+
+def read(
+    stencil: Stencil,
+    values: Float[Array, "points *runs"],
+    residuals: Rows | None,
+    close: Float[Array, "close *runs"],
+    size: Vectors,
+    tolerated: Numbers,
+    first_worst: Numbers,
+) -> Reading:
+    """`close` holds the close points' rises. A gain up to `tolerated` does not count."""
+    n, held, value = len(size), stencil.held, values[0]
+    rises = jnp.where(values == value[None], 0, values - value[None])
+    ahead, behind = jnp.abs(rises[1 : n + 1]), jnp.abs(rises[n + 1 : 2 * n + 1])
+    behind = jnp.where(held, behind / 2, behind)
+    effects, lesser = jnp.maximum(ahead, behind), jnp.minimum(ahead, behind)
+
+    eps = float(jnp.finfo(value.dtype).eps)
+    noise = jnp.max(jnp.abs(finite_or(jnp.concatenate([close, eps * value[None]]), 0)), axis=0)
+    steepness = jnp.where(effects > 2 * noise, effects / spans(stencil.sides, size) ** 2, jnp.inf)
+    slack = slack_for(value, noise, jnp.minimum(jnp.min(steepness, axis=0), first_worst - value))
+    unit = RISE_PER_SLACK * jnp.maximum(slack, tolerated)
+    rises, noise = rises / unit[None], noise / unit
+
+    ahead, behind = rises[1 : n + 1], rises[n + 1 : 2 * n + 1]
+    slopes = slopes_along(ahead, behind, held)
+    curvatures = 2 * (ahead - slopes)
+    lines = rises[2 * n + 1 : row_count(n)]
+    kinked = _is_kinked(lines, slopes, curvatures, held & ~stencil.is_longest, noise)
+    walled = ~lax.is_finite(jnp.sum(lines, axis=0) + jnp.sum(close, axis=0))
+    if residuals is None:
+        changes, hessian = None, _hessian(rises[row_count(n) :], ahead, behind, curvatures, held)
+    else:
+        scaled = (residuals[1 : 2 * n + 1] - residuals[:1]) * lax.rsqrt(unit)[None, None]
+        changes = slopes_along(scaled[:n], scaled[n:], held[:, None])
+        hessian = 2 * products(changes, changes)
+        slopes = 2 * times(changes, residuals[0]) * lax.rsqrt(unit)[None]
+        curvatures = jnp.maximum(curvatures, diagonal(hessian))
+    effects, lesser = effects / unit[None], lesser / unit[None]
+    return Reading(
+        unit, noise, effects, lesser, slopes, curvatures, hessian, changes, kinked, walled
+    )
+
+
+def slopes_along(ahead: Array, behind: Array, held: Array) -> Array:
+    return jnp.where(held, 2 * ahead, ahead / 2) - behind / 2
+
+
+def _hessian(pairs: Array, ahead: Vectors, behind: Vectors, own: Vectors, held: Masks) -> Bases:
+    n = len(own)
+    if n == 1:
+        return own[None]
+    cross = rows_at(pairs, pair_indices(n)) - ahead[:, None] - ahead[None]
+    if len(pairs) > pair_count(n):
+        other = rows_at(pairs[pair_count(n) :], pair_indices(n)) - behind[:, None] - behind[None]
+        inverse = jnp.where(held, 0.5, -1).astype(own.dtype)
+        cross = (cross + other * inverse[:, None] * inverse[None]) / 2
+    return jnp.where(is_diagonal(cross), own[None], cross)
+
+
+def _is_kinked(
+    lines: Array, slopes: Vectors, curvatures: Vectors, held: Masks, noise: Numbers
+) -> Flags:
+    """A second difference falls with the square of the distance, but at a kink in proportion.
+
+    No line fits in a corner of the bounds. There, slopes add up unless a kink lies between them.
+    """
+    outer = jnp.abs(lines[0] + lines[2]) + jnp.abs(lines[1] + lines[3])
+    inner = jnp.abs(lines[4] + lines[6]) + jnp.abs(lines[5] + lines[7])
+    kinked = inner > _OFF_SQUARE * ZOOM**2 * outer + _NOISE_IN_BEND * noise
+    apart = jnp.sum(jnp.where(held, slopes, 0), axis=0)
+    bends = jnp.sum(jnp.where(held, jnp.sqrt(jnp.abs(curvatures)), 0), axis=0) ** 2
+    least = jnp.min(jnp.where(held, jnp.abs(slopes), jnp.inf), axis=0)
+    allowed = least / 4 + ZOOM * bends + _NOISE_IN_BEND * noise / ZOOM
+    return kinked | (apart - lines[8] / ZOOM > allowed)

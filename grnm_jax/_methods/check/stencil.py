@@ -1,0 +1,130 @@
+"""The points that the check evaluates around a centre.
+
+    the centre again                    shows noise
+    n sides, and the same reversed      slopes and curvatures; at a bound, doubled in place of that
+    two lines, at ±1 and ±1/8           kinks
+    one line off all the bounds         kinks in a corner
+    pairs of sides                      the rest of the Hessian, unless residuals give it
+
+Then come the close points, a few roundings from the best one. They show how the values are rounded.
+"""
+
+import math
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Int
+
+from ..._geometry.conjugate import combined
+from ..._geometry.precision import FIRST_STEP, magnitude, resolution, touching
+from ..._geometry.region import Region
+from ..._geometry.runs import (
+    Bases,
+    Masks,
+    Rows,
+    Vectors,
+    along_axes,
+    diagonal,
+    finite_or,
+    is_diagonal,
+    positions,
+    spans,
+)
+from ..._geometry.vertices import row
+from ..._types import Count, Vector
+
+ZOOM = 1 / 8
+LINE_POINTS = 9
+EXTRA_CLOSE_POINTS = 3
+_CLOSE = 2  # In roundings of each parameter.
+# Pairs in one sign err by the cubic terms. Beyond this size, both signs cost more than they save.
+MOST_FOR_BOTH_SIGNS = 5
+
+
+class Stencil(eqx.Module):
+    sides: Bases
+    held: Masks
+    """The parameters at a bound. Only its own side moves each, and only inward."""
+    is_longest: Masks
+    """The sides that go as far as is worth looking, or as the bounds allow."""
+
+    @classmethod
+    def at(cls, x: Vectors, sides: Bases, reach: Vectors, region: Region) -> Self:
+        """With sides as near to these as fit."""
+        own, held = is_diagonal(sides), jnp.zeros_like(x, bool)
+        least = 2 * _CLOSE * resolution(x, region.step)
+        sides = finite_or(sides, 0)
+        lengths = diagonal(sides)
+        lengths = jnp.where(lengths < 0, jnp.minimum(lengths, -least), jnp.maximum(lengths, least))
+        sides = jnp.where(own, lengths[None], sides)
+        if region.is_bounded:
+            # No point goes further than a side does, times this.
+            spread = max(2, math.sqrt(len(x)))
+            near = spread * jnp.max(jnp.abs(sides), axis=0)
+            most = FIRST_STEP * magnitude(x, region.step)
+            held = region.near_bound(x, jnp.clip(near, touching(x, region.step), most))
+            lower, upper = region.corners
+            below, above = x - lower, upper - x
+            turns = held & ((lengths > 0) != (above >= below))
+            sides = jnp.where(held[None] & ~own, 0, jnp.where(turns[:, None], -sides, sides))
+            room = jnp.where(
+                held, jnp.maximum(below, above) / 2, jnp.minimum(below, above) / spread
+            )
+            reach = jnp.minimum(reach, jnp.maximum(room, jnp.finfo(x.dtype).tiny))
+        span = spans(sides, reach)
+        sides = sides / jnp.maximum(span, 1)[:, None]
+        return cls(region.clip(x[None] + sides) - x[None], held, span >= 1)
+
+    def points(self, x: Vectors) -> Rows:
+        """All but the pairs, before they are clipped."""
+        sides, held = self.sides, self.held
+        index = positions(x).astype(x.dtype)
+        # No symmetry of an objective should make a line miss its kink.
+        weights = jnp.where(held | self.is_longest, 0, len(x) ** -0.5).astype(x.dtype)
+        first = combined(weights * jnp.sin(1 + 2.4 * index), sides)
+        second = combined(weights * jnp.cos(0.3 + 1.7 * index), sides)
+        outer = jnp.stack([first, second, -first, -second])
+        inward = combined(jnp.where(held & ~self.is_longest, ZOOM, 0).astype(x.dtype), sides)
+        behind = jnp.where(held[:, None], 2 * sides, -sides)
+        offsets = [jnp.zeros_like(x)[None], sides, behind, outer, ZOOM * outer, inward[None]]
+        return x[None] + jnp.concatenate(offsets)
+
+
+def close_points(x: Vectors, region: Region) -> Rows:
+    """The centre, the other vertices of a simplex that is as small as can be, and a few more."""
+    step = region.fit_step(x, _CLOSE * resolution(x, region.step))
+    extra = lax.broadcast(step, (EXTRA_CLOSE_POINTS,))
+    turns = (positions(extra, 0) + positions(extra, 1)) % EXTRA_CLOSE_POINTS
+    extra *= (turns - 1).astype(x.dtype) - 0.5
+    return x[None] + jnp.concatenate([jnp.zeros_like(x)[None], along_axes(step), extra])
+
+
+def row_count(n: int) -> int:
+    """Of `Stencil.points`."""
+    return 1 + 2 * n + LINE_POINTS
+
+
+def pair_count(n: int) -> int:
+    return n * (n - 1) // 2
+
+
+def point_at(points: Rows, index: Count, has_pairs: bool) -> Vector:
+    """One run's point. Beyond the rows come the pairs of sides, and then those of their reverses."""
+    rows, n = points.shape
+    if not has_pairs or n == 1:
+        return row(points, index)
+    pair, size = index - rows, jnp.int32(n)
+    reverses = pair >= pair_count(n)
+    pair, base = jnp.where(reverses, pair - pair_count(n), pair), jnp.where(reverses, 1 + n, 1)
+    first, second = lax.rem(pair, size), lax.rem(pair + lax.div(pair, size) + 1, size)
+    first, second = jnp.where(pair < 0, index, base + first), jnp.where(pair < 0, 0, base + second)
+    return row(points, first) + (row(points, second) - points[0])
+
+
+def pair_indices(n: int) -> Int[Array, "n n"]:
+    """Which pair belongs to each two different sides."""
+    first, second = (lax.broadcasted_iota(jnp.int32, (n, n), axis) for axis in (0, 1))
+    index = lax.rem(second - first + (n - 1), jnp.int32(n)) * n + first
+    return jnp.minimum(jnp.minimum(index, index.T), pair_count(n) - 1)

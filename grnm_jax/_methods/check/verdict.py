@@ -1,0 +1,127 @@
+"""The check from one pass to the next, and its verdict."""
+
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..._geometry.precision import has_run_off, reach, rounding
+from ..._geometry.region import Place
+from ..._geometry.runs import Bases, Counts, Flags, Numbers, Rows, Vectors, along_axes, finite_or
+from ..._trees import first_match, replace
+from .model import Bracket, Model, fit
+from .reading import RISE_PER_SLACK, Reading, read
+from .stencil import Stencil
+
+# STALLED is no minimum, and nothing can be done: a plateau, or a slope that rounding hides.
+# From ROUGH on, the check cannot tell.
+AGAIN, DESCENT, MINIMUM, STALLED, ROUGH, WALL, NOISY, UNSETTLED = range(8)
+
+_MOST_PASSES = 16  # In a whole run.
+_LEAP = 1e12  # Large data can swamp a start such as 1, so residuals get a look this much further.
+_WIDENING = 8.0  # While no value is finite.
+_WORTH_A_STEP = 4.0  # Cubic terms alone can promise the slack, or a little more.
+_CLEAR_GAIN, _CLEAR_SHARE = 4.0, 0.002  # A hidden gain, against the slack and the value.
+
+
+class Outcome(NamedTuple):
+    verdict: Counts
+    reading: Reading
+    model: Model
+
+
+class Check(eqx.Module):
+    stencil: Stencil
+    bracket: Bracket
+    passes: Counts
+    descended_from: Numbers
+    """The value at the latest DESCENT."""
+    tolerated: Numbers
+    """A gain that the stopping rule does not ask for, or that an earlier pass found too small."""
+    first_worst: Numbers
+    """The highest finite value in the first simplex."""
+
+    @classmethod
+    def blank(cls, x: Vectors) -> Self:
+        zero, none = jnp.zeros_like(x[0]), jnp.zeros_like(x, bool)
+        stencil = Stencil(along_axes(jnp.zeros_like(x)), none, none)
+        return cls(
+            stencil, Bracket.open(x), zero.astype(jnp.int32), zero + jnp.inf, zero, zero + jnp.inf
+        )
+
+    def after_first(self, values: Vectors) -> Self:
+        worst = jnp.max(finite_or(values, -jnp.inf), axis=0)
+        return replace(self, first_worst=finite_or(worst, jnp.inf))
+
+    def opened(self, tolerated: Numbers) -> Self:
+        return replace(self, bracket=Bracket.open(self.bracket.short), tolerated=tolerated)
+
+    def laid_out(self, sides: Bases, place: Place, start: Vectors, has_residuals: bool) -> Self:
+        limit = _reach(sides, place, start, has_residuals)
+        return replace(self, stencil=Stencil.at(place.x, sides, limit, place.region))
+
+    def judged(
+        self,
+        values: Float[Array, "points *runs"],
+        residuals: Rows | None,
+        close: Float[Array, "close *runs"],
+        lowest: Numbers,
+        place: Place,
+        start: Vectors,
+    ) -> tuple[Self, Outcome]:
+        """`place` has the value that the centre had before, and `lowest` is the run's best."""
+        value, stencil = place.value, self.stencil
+        reading = read(
+            stencil, values, residuals, close, place.size, self.tolerated, self.first_worst
+        )
+        limit = _reach(stencil.sides, place, start, residuals is not None)
+        model = fit(reading, stencil, self.bracket, place, limit)
+
+        slack, is_finite = reading.unit / RISE_PER_SLACK, value < jnp.inf
+        noisy = (values[0] != value) & ~(
+            jnp.abs(values[0] - value) <= 2 * rounding(finite_or(value, 0))
+        )
+        is_lower, is_stuck = lowest < value - slack, value >= self.descended_from - slack
+        # After a descent that came to nothing, a minimum between the points is the cubic terms'.
+        gains = model.gain * RISE_PER_SLACK > _WORTH_A_STEP
+        gains &= ~is_stuck | (model.length > 1)
+        hides = model.hidden_gain * reading.unit > _CLEAR_GAIN * slack + _CLEAR_SHARE * value
+        hides &= residuals is not None
+        ran_off = jnp.any(model.one_way & has_run_off(place.x, start, place.region.step), axis=0)
+        verdict = first_match(
+            (noisy, NOISY),
+            (is_finite & model.is_rough, first_match((model.is_walled, WALL), default=ROUGH)),
+            (is_lower, DESCENT),
+            (~(is_finite & model.is_sound), AGAIN),
+            (is_stuck & hides, STALLED),
+            (is_stuck & gains, UNSETTLED),
+            (gains | hides, DESCENT),
+            (ran_off & (jnp.abs(value) > slack), STALLED),
+            default=MINIMUM,
+        )
+        passes = self.passes + 1
+        verdict = first_match(
+            ((verdict <= DESCENT) & (passes >= _MOST_PASSES), UNSETTLED), default=verdict
+        )
+        descended_from = jnp.where(verdict == DESCENT, value, self.descended_from)
+        # Or the unit would shrink with the sides, where the value rises faster than a parabola.
+        tolerated = jnp.where(model.is_near, slack, self.tolerated)
+        new = type(self)(
+            stencil, model.bracket, passes, descended_from, tolerated, self.first_worst
+        )
+        return new, Outcome(verdict, reading, model)
+
+
+def _reach(sides: Bases, place: Place, start: Vectors, has_residuals: bool) -> Vectors:
+    """How far a side may go along each parameter."""
+    usual = reach(place.x, place.region.step)
+    if has_residuals:
+        usual = jnp.where(jnp.abs(place.x - start) <= 2 * place.region.step, _LEAP * usual, usual)
+    return jnp.where(
+        (place.value < jnp.inf)[None], usual, _WIDENING * jnp.max(jnp.abs(sides), axis=0)
+    )
+
+
+def is_rough(verdict: Counts) -> Flags:
+    return (verdict == ROUGH) | (verdict == WALL)

@@ -1,5 +1,0 @@
-"""Cloud steps, and the checks that call for them."""
-
-from .search import CloudSteps
-
-__all__ = ["CloudSteps"]

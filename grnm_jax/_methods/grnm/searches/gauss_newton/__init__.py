@@ -1,3 +1,0 @@
-from .search import GaussNewtonSteps
-
-__all__ = ["GaussNewtonSteps"]

@@ -1,5 +1,0 @@
-"""Secant steps."""
-
-from .search import SecantSteps
-
-__all__ = ["SecantSteps"]

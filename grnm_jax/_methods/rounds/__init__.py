@@ -1,0 +1,1 @@
+"""Local steps in rounds, and the check at their end."""

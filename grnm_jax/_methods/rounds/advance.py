@@ -1,0 +1,280 @@
+"""One step of the local search: be told a block's values, and propose the next block.
+
+    phase    the block
+    FIRST    the first simplex
+    STEP     a trial point and, if it is lower, its differences
+    SIDES    the check's stencil
+    CLOSE    the check's close points
+    OVER     none
+
+This is a pure function of arrays whose last axes, if any, belong to many runs.
+"""
+
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..._geometry.conjugate import triangular
+from ..._geometry.precision import STEPS_PER_SIZE, default_accuracy, has_run_off
+from ..._geometry.region import Place, Region
+from ..._geometry.runs import (
+    Bases,
+    Counts,
+    Flags,
+    Numbers,
+    Rows,
+    Vectors,
+    finite_or,
+    update_where,
+)
+from ..._trees import first_match, replace, select
+from ..check import stencil
+from ..check.model import stretch_for
+from ..check.reading import RISE_PER_SLACK, slack_for
+from ..check.verdict import AGAIN, DESCENT, STALLED, UNSETTLED, Check
+from .steps import AbstractSteps, Round
+
+FIRST, STEP, SIDES, CLOSE, OVER = range(5)
+
+_MOST_FAILURES = 8  # Trials in a row.
+_NEARLY = 10.0  # After a failure, a gain within this factor of the noise level is rounding.
+_FINE = 1e-3  # Against the default accuracy.
+_WINDOW = 16  # Rounds over which progress is judged.
+_SLOW = 1e-3  # A window's gain, against the value.
+_MOST_NOISE = 1e-3  # Against the value, when it is carried to other places.
+
+
+class Block(eqx.Module):
+    """Points to evaluate in order, and what has come of them."""
+
+    points: Float[Array, "rows n *runs"]
+    """Those beyond the rows are pairs, which `stencil.point_at` gives."""
+    size: Counts
+    to_beat: Numbers
+    """The block ends at its first point if that is not lower. NaN if it goes on regardless."""
+    values: Float[Array, "points *runs"]
+    """The close points' come last, since the stencil's are still needed."""
+    residuals: Rows | None
+    """Of the first 2 n + 1 points, and a spare row."""
+
+
+class Best(NamedTuple):
+    x: Vectors
+    value: Numbers
+    tolerated: Numbers
+    """If the stopping rule holds, how far the values of the simplex differ. Otherwise NaN."""
+
+
+class Local(eqx.Module):
+    phase: Counts
+    x: Vectors
+    value: Numbers
+    """The accepted point, or the check's centre."""
+    start: Vectors
+    scale: Vectors
+    """Each parameter's least size."""
+    noise: Numbers
+    """The latest that was measured, against the value."""
+    is_last: Flags
+    """Whether the trial promises so little that the check follows it, with no differences."""
+    rounds: Counts
+    failures: Counts
+    """Since the latest check, and since the latest accepted point."""
+    mark: Numbers
+    mark_size: Vectors
+    """The value and the sizes when the window began."""
+    steps: AbstractSteps
+    check: Check
+    verdict: Counts
+    hessian: Bases
+    """The check's latest, for the standard errors."""
+
+    @classmethod
+    def at(cls, x: Vectors, steps: AbstractSteps, region: Region) -> Self:
+        zero = jnp.zeros_like(x[0])
+        none, scale, check = zero.astype(jnp.int32), STEPS_PER_SIZE * region.step, Check.blank(x)
+        hessian, inf = check.stencil.sides, zero + jnp.inf
+        return cls(
+            **dict(x=x, start=x, scale=scale, mark_size=scale, value=inf, mark=inf, noise=zero),
+            **dict(phase=none + FIRST, verdict=none + AGAIN, rounds=none, failures=none),
+            **dict(is_last=jnp.zeros_like(zero, bool), steps=steps, check=check, hessian=hessian),
+        )
+
+    def place(self, region: Region) -> Place:
+        return Place(self.x, self.value, jnp.maximum(jnp.abs(self.x), self.scale), region)
+
+
+class Switches(NamedTuple):
+    takes_steps: bool
+    """Otherwise only the check runs."""
+    is_exacting: bool
+    """Whether the steps go on to the limit of rounding, and not just to the default accuracy."""
+
+
+class _Next(NamedTuple):
+    local: Local
+    centre: Vectors
+    sides: Bases
+    """For the check."""
+    to_beat: Numbers
+
+
+def value_count(n: int, has_residuals: bool) -> int:
+    """Of the stencil, with its pairs."""
+    signs = 0 if has_residuals else 2 if n <= stencil.MOST_FOR_BOTH_SIGNS else 1
+    return stencil.row_count(n) + signs * stencil.pair_count(n)
+
+
+def close_count(n: int) -> int:
+    return 1 + n + stencil.EXTRA_CLOSE_POINTS
+
+
+def advance(
+    local: Local, block: Block, best: Best, region: Region, switches: Switches
+) -> tuple[Local, Block]:
+    was, n, has_residuals = local.phase, len(local.x), block.residuals is not None
+    new = _Next(local, local.x, local.check.stencil.sides, jnp.full_like(local.value, jnp.nan))
+    new = update_where(was <= STEP, lambda: _after_round(new, block, best, region, switches), new)
+    new = update_where(was == CLOSE, lambda: _after_check(new, block, best, region, switches), new)
+    phase = jnp.where(was == SIDES, CLOSE, new.local.phase)
+    local, place = replace(new.local, phase=phase), new.local.place(region)
+
+    def with_rows(rows: Rows) -> Rows:
+        return lax.dynamic_update_slice_in_dim(points, rows, 0, 0)
+
+    def of_round() -> tuple[AbstractSteps, Rows]:
+        centre = region.clip(new.centre)
+        steps, sides = local.steps.differences(centre, _noise(local, place), place)
+        return steps, with_rows(jnp.concatenate([centre[None], centre[None] + sides]))
+
+    def of_check() -> tuple[Check, Rows]:
+        check = local.check.laid_out(new.sides, place, local.start, has_residuals)
+        return check, check.stencil.points(place.x)
+
+    points, steps = block.points, local.steps
+    if switches.takes_steps:
+        steps, points = update_where(phase == STEP, of_round, (steps, points))
+    check, points = update_where(phase == SIDES, of_check, (local.check, points))
+    points = update_where(
+        phase == CLOSE, lambda: with_rows(stencil.close_points(best.x, region)), points
+    )
+    # A point that is not finite ends the run as unbounded, which only a vast x can mean.
+    vast = jnp.abs(local.x) > jnp.finfo(local.x.dtype).max / 1e3
+    points = jnp.where(lax.is_finite(points) | vast[None], points, local.x[None])
+    size = first_match(
+        (phase == SIDES, value_count(n, has_residuals)),
+        (phase == CLOSE, close_count(n)),
+        (local.is_last, 1),
+        default=n + 1,
+    )
+    block = replace(block, points=points, size=size, to_beat=new.to_beat)
+    return replace(local, steps=steps, check=check), block
+
+
+def _noise(local: Local, place: Place) -> Numbers:
+    """What to expect: the rounding of the value and of the parameters, or else as measured."""
+    eps, value = float(jnp.finfo(place.x.dtype).eps), jnp.abs(finite_or(place.value, 0))
+    _, steepest = local.steps.steepness(jnp.maximum(jnp.abs(place.x), eps * place.size))
+    root = eps * jnp.sqrt(steepest)
+    return jnp.maximum(eps * value + root * (jnp.sqrt(value) + root), local.noise * value)
+
+
+def _after_round(old: _Next, block: Block, best: Best, region: Region, switches: Switches) -> _Next:
+    local, n = old.local, len(old.centre)
+    values, is_first = block.values[: n + 1], local.phase == FIRST
+    accepted = ~(values[0] >= block.to_beat) & ~local.is_last
+    told = Round(
+        region.clip(block.points[: n + 1]),
+        values,
+        None if block.residuals is None else block.residuals[: n + 1],
+        accepted,
+        local.value - values[0],
+        is_first,
+    )
+    x, value = select(accepted, (told.points[0], values[0]), (local.x, local.value))
+    failures, rounds = jnp.where(accepted, 0, local.failures + 1), local.rounds + 1
+    check = select(is_first, local.check.after_first(values), local.check)
+    local = replace(local, check=check, x=x, value=value, failures=failures, rounds=rounds)
+    place = local.place(region)
+    steps, proposal = local.steps.told(told, place)
+    local = replace(local, steps=steps)
+
+    noise = _noise(local, place)
+    gentlest = jnp.minimum(steps.steepness(place.size)[0], local.check.first_worst - value)
+    least = jnp.where(accepted, steps.finest, _NEARLY).astype(x.dtype) * noise
+    if not switches.is_exacting:
+        fine = _FINE * default_accuracy(x.dtype)
+        least = jnp.maximum(least, jnp.maximum(_FINE * fine * jnp.abs(value), fine**2 * gentlest))
+    is_small = ~(proposal.remeasures | (proposal.gain > least))
+    is_last = is_small & accepted & (proposal.gain > 0)
+    # Until then, the simplex holds more than the latest steps.
+    tolerated = jnp.where(rounds > n + 1, best.tolerated, jnp.nan)
+    stops = local.is_last | (is_small & ~is_last) | (failures >= _MOST_FAILURES)
+    stops |= (tolerated >= 0) | (value == jnp.inf) | (not switches.takes_steps)
+
+    closes = lax.rem(rounds, jnp.full_like(rounds, _WINDOW + 2 * n)) == 0
+    is_slow = closes & (local.mark - value < _SLOW * jnp.abs(value))
+    runs_away = has_run_off(x, local.start, region.step) & (place.size > 1.2 * local.mark_size)
+    runs_away = is_slow & jnp.any(runs_away, axis=0) & ~stops
+    mark, mark_size = select(closes, (value, place.size), (local.mark, local.mark_size))
+    going = replace(local, phase=STEP, is_last=is_last, mark=mark, mark_size=mark_size)
+    going = replace(
+        going,
+        phase=first_match((runs_away, OVER), default=STEP),
+        verdict=first_match((runs_away, STALLED), default=AGAIN),
+    )
+    centre, to_beat = select(proposal.remeasures, (x, old.to_beat), (proposal.trial, value))
+    stops |= rounds >= 100 * (n + 1)
+
+    def checking() -> _Next:
+        tolerance = finite_or(tolerated, 0)
+        rise = (
+            RISE_PER_SLACK * jnp.maximum(slack_for(value, noise, gentlest), tolerance) / steps.unit
+        )
+        lengths = stretch_for(steps.basis_slopes() / rise[None], 1 / rise[None])
+        size = place.size[None]
+        sides = triangular(lengths[:, None] * steps.basis / size) * size
+        check = local.check.opened(tolerance)
+        new = replace(local, phase=SIDES, x=best.x, value=best.value, check=check)
+        return _Next(new, best.x, sides, old.to_beat)
+
+    return update_where(stops, checking, _Next(going, centre, old.sides, to_beat))
+
+
+def _after_check(old: _Next, block: Block, best: Best, region: Region, switches: Switches) -> _Next:
+    local, n, has_residuals = old.local, len(old.centre), block.residuals is not None
+    count, place = value_count(n, has_residuals), local.place(region)
+    close = block.values[count + 1 :] - block.values[count : count + 1]
+    check, (verdict, reading, model) = local.check.judged(
+        block.values[:count], block.residuals, close, best.value, place, local.start
+    )
+    if not switches.takes_steps:
+        verdict = first_match((verdict == DESCENT, UNSETTLED), default=verdict)
+    descends = verdict == DESCENT
+    widths = jnp.max(
+        jnp.where((reading.effects > 0)[:, None], jnp.abs(check.stencil.sides), 0), axis=0
+    )
+    none = jnp.zeros_like(local.rounds)
+    local = replace(
+        local,
+        phase=first_match((descends, STEP), (verdict == AGAIN, SIDES), default=OVER),
+        x=best.x,
+        value=best.value,
+        # The check may have had to look far beyond a start that was much too small.
+        scale=jnp.where(descends[None], jnp.maximum(local.scale, widths), local.scale),
+        noise=jnp.minimum(
+            finite_or(reading.noise * reading.unit / jnp.abs(place.value), 0), _MOST_NOISE
+        ),
+        is_last=jnp.zeros_like(local.is_last),
+        rounds=none,
+        failures=none,
+        steps=local.steps.restarted(model.basis, reading.unit),
+        check=check,
+        verdict=verdict,
+        hessian=model.hessian,
+    )
+    centre = jnp.where(model.is_sound[None], place.x + model.step, best.x)
+    return _Next(local, centre, model.sides, old.to_beat)

@@ -1,0 +1,142 @@
+"""The rounds as a method, which takes one value at a time."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+
+from ..._codes import Status, Step
+from ..._geometry.ranking import Ranking
+from ..._geometry.region import Region
+from ..._geometry.runs import finite_or
+from ..._geometry.vertices import with_row
+from ..._trees import first_match, replace, select
+from ..._types import Count, Flag, Residuals, Scalar, Vertices
+from ..base import Findings, Method, Plan, plan_if
+from ..check import stencil
+from ..check.verdict import MINIMUM, STALLED, WALL, is_rough
+from ..walk import PLAN, PROBE, Walk, first_walk
+from .advance import (
+    CLOSE,
+    OVER,
+    STEP,
+    Best,
+    Block,
+    Local,
+    Switches,
+    advance,
+    close_count,
+    value_count,
+)
+from .bfgs import BFGS
+from .levenberg import Levenberg
+
+
+class Log(eqx.Module):
+    block: Block
+    told: Count
+    offset: Count
+    """Where the block's values begin."""
+
+
+class Rounds(Method[Local]):
+    """Local steps and the check. A run that they cannot settle ends as UNCERTIFIED."""
+
+    takes_steps: bool = eqx.field(static=True)
+    has_rule: bool = eqx.field(static=True)
+    """Whether the user has given a stopping rule. The default one is met once the check passes."""
+
+    residuals: int = eqx.field(static=True)
+
+    def _start(self, simplex: Vertices, region: Region) -> tuple[Walk, Local]:
+        x, (rows, n), zero, m = simplex[0], simplex.shape, jnp.int32(0), self.residuals
+        block = Block(
+            points=jnp.concatenate([simplex, lax.broadcast(x, (stencil.row_count(n) - rows,))]),
+            size=jnp.int32(rows),
+            to_beat=jnp.full((), jnp.nan, x.dtype),
+            values=jnp.zeros(value_count(n, m > 0) + close_count(n), x.dtype),
+            residuals=jnp.zeros((2 * n + 2, m), x.dtype) if m else None,
+        )
+        walk = replace(first_walk(simplex), move=jnp.int32(PROBE), log=Log(block, zero, zero))
+        return walk, Local.at(x, Levenberg.blank(x, m) if m else BFGS.blank(x), region)
+
+    def _following(self, walk: Walk, earlier: Walk) -> Walk:
+        """The trial comes before the block, which overwrites its value."""
+        return replace(super()._following(walk, earlier), log=replace(walk.log, told=-1))
+
+    def _findings(self, memory: Local) -> Findings:
+        verdict = memory.verdict
+        return Findings(memory.start, is_rough(verdict), verdict == WALL, memory.noise)
+
+    def _informed(self, memory: Local, findings: Findings) -> Local:
+        return replace(memory, start=findings.start)
+
+    def _note_residuals(self, walk: Walk, residuals: Residuals) -> Walk:
+        log: Log = walk.log
+        assert log.block.residuals is not None
+        index = jnp.minimum(log.told + log.offset, len(log.block.residuals) - 1)
+        block = replace(log.block, residuals=with_row(log.block.residuals, index, residuals))
+        return replace(walk, log=replace(log, block=block))
+
+    def _tell(self, walk: Walk, memory: Local, region: Region, value: Scalar) -> Walk:
+        log: Log = walk.log
+        block, index, n = log.block, log.told, len(walk.trial)
+        is_trial, told = index == 0, index + 1
+        # The simplex keeps the latest steps, so that a stopping rule can judge them.
+        joins = jnp.isnan(walk.values[-1]) | (is_trial & (value < walk.values[0]))
+        is_last = (told >= block.size) | (is_trial & (value >= block.to_beat))
+        # The repeat, each sign of the sides, and the rest are an iteration each.
+        is_poll = (
+            (memory.phase > STEP)
+            & (log.offset == 0)
+            & (lax.rem(index, jnp.int32(n)) == 0)
+            & (index <= 2 * n)
+        )
+        point = stencil.point_at(
+            block.points, jnp.minimum(told, block.size - 1), block.residuals is None
+        )
+        values = with_row(block.values, index + log.offset, value)
+        return replace(
+            walk,
+            ranking=walk.ranking.insert(walk.trial, value, jnp.where(joins, n, 0), True),
+            move=first_match((is_last, PLAN), default=PROBE),
+            trial=region.clip(point),
+            ended=is_last | is_poll,
+            log=Log(replace(block, values=values), told, log.offset),
+        )
+
+    def _plan(self, walk: Walk, memory: Local, region: Region, small: Flag) -> Plan:
+        n, value = len(walk.trial), walk.values[0]
+        spread = finite_or(walk.values[-1] - value, 0)
+        best = Best(walk.best, value, jnp.where(small, spread, jnp.nan))
+        local, block = advance(
+            memory, walk.log.block, best, region, Switches(self.takes_steps, self.has_rule)
+        )
+
+        # The close points become the simplex. Their centre is the best point, whose value is known.
+        closes, points = local.phase == CLOSE, region.clip(block.points[: n + 1])
+        offset = value_count(n, block.residuals is not None)
+        waiting = jnp.where(lax.iota(jnp.int32, n + 1) == 0, value, jnp.nan)
+        queued = Ranking.of(jnp.concatenate([points[:1], points[:0:-1]]), waiting)
+        block = replace(block, values=block.values.at[offset].set(value))
+        is_met = small if self.has_rule else True
+        status = first_match(
+            (local.phase != OVER, Status.RUNNING),
+            ((local.verdict == MINIMUM) & is_met, Status.CONVERGED),
+            (local.verdict == MINIMUM, Status.PRECISION_LIMIT),
+            (local.verdict == STALLED, Status.STAGNATED),
+            default=Status.UNCERTIFIED,
+        )
+        walk = replace(
+            walk,
+            ranking=select(closes, queued, walk.ranking),
+            move=PROBE,
+            trial=jnp.where(closes, points[1], points[0]),
+            step=first_match((local.phase == STEP, local.steps.kind), default=Step.POLL),
+            log=Log(block, closes.astype(jnp.int32), jnp.where(closes, offset, 0)),
+        )
+        return Plan(walk, local, status)
+
+    def _plan_if(self, due: Flag, walk: Walk, memory: Local, region: Region, small: Flag) -> Plan:
+        """A small simplex does not cut a block short."""
+        due &= walk.move == PLAN
+        return plan_if(due, lambda: self._plan(walk, memory, region, small), walk, memory)
