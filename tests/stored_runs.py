@@ -1,10 +1,10 @@
 """The runs that `tests/fixtures/` holds, and the script that writes them for a new format.
 
     python -m tests.stored_runs tests/fixtures/format_N
-    python -m tests.stored_runs tests/fixtures/NEW_SEARCH default
+    python -m tests.stored_runs tests/fixtures/NEW_KIND_OF_RUN default
 
-The second form writes only the named methods' states, or `squares`, `constrained` or `sweeps`.
-A folder is written once, by the first commit that has its format or its search, and never again.
+The second form writes only the named methods' states, or `squares`, `constrained`, `rough` or
+`sweeps`. A folder is written once, by the first commit that has its format, and never again.
 """
 
 import sys
@@ -40,16 +40,21 @@ def bowl(x):
     return a**2 + a * b + 2 * b**2 + a**4
 
 
+def wedge(x):
+    """Least value 1, at (1, 2). Its kinks call for the fallback."""
+    return 1 + 30 * abs(x[..., 1] - 2 * x[..., 0]) + abs(x[..., 0] - 1)
+
+
 def batch(method, budgets):
     return jax.vmap(lambda n: grnm.init(START, method=method, max_evals=n))(np.asarray(budgets))
 
 
-def drive(state, evaluations=10_000):
-    """The state after some evaluations of `bowl`, and the points that they took."""
+def drive(state, evaluations=10_000, fun=bowl):
+    """The state after some evaluations, and the points that they took."""
     points = []
     while not state.done.all() and len(points) < evaluations:
         points.append(np.asarray(grnm.ask(state)))
-        state = grnm.tell(state, bowl(points[-1]))
+        state = grnm.tell(state, fun(points[-1]))
     return state, np.array(points)
 
 
@@ -124,12 +129,11 @@ def constrained_batch(budgets):
     return jax.vmap(lambda n: grnm.init(START, max_evals=n, **options))(np.asarray(budgets))
 
 
-def finish_as_recorded(folder, name, driver, like=None):
-    """Check that a stored streak asks for the points that it did then, and run it to its end."""
-    state, points = driver(grnm.load(folder / f"{name}.npz", like).extend(10_000), NEXT_POINTS)
+def finish_stored(folder, name, driver, like=None):
+    """Check that a stored run asks for the point that it did then, and run it to its end."""
+    state = grnm.load(folder / f"{name}.npz", like).extend(10_000)
     with np.load(folder / "expected.npz") as file:
-        # Differences magnify rounding, which differs between processors.
-        np.testing.assert_allclose(points, file[f"{name}/next"], atol=1e-5)
+        np.testing.assert_array_equal(grnm.ask(state), file[f"{name}/next"][0])
     return grnm.solution(driver(state)[0])
 
 
@@ -163,6 +167,10 @@ def write(folder, only=()):
         state, _ = drive(constrained_batch(range(1, 70, 2)))
         grnm.save(folder / "constrained.npz", state)
         keep("constrained", grnm.solution(state), next=drive(state.extend(10_000), NEXT_POINTS)[1])
+    if "rough" in only or not only:
+        state, _ = drive(batch(grnm.GRNM(), range(20, 900, 40)), fun=wedge)
+        grnm.save(folder / "rough.npz", state)
+        keep("rough", grnm.solution(state), next=np.asarray(grnm.ask(state.extend(10_000)))[None])
     if "sweeps" in only or not only:
         write_sweeps(folder, keep)
     if not only:

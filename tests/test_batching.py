@@ -56,11 +56,20 @@ def test_a_run_does_not_depend_on_its_batch(schedule):
 
 
 @pytest.mark.slow
-def test_every_driver_tries_the_same_points():
+def test_every_driver_tries_the_same_points(schedule):
     recorder, start = Recorder(lambda x: float(np.sum(np.abs(x - 0.3) ** 1.5))), np.array([2.0, 1])
     expected, _ = trial_points(recorder.fun, start, limit=60)
     jax.block_until_ready(grnm.minimize(recorder, start, max_evals=60))
     np.testing.assert_allclose(recorder.points, expected, atol=1e-12)
+
+    recorder.clear()
+    jax.block_until_ready(batched(recorder, max_evals=60, schedule=schedule)(start[None]))
+    # An accelerator's slot repeats its best point while it waits for a plan.
+    asked, tried = (
+        points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
+        for points in (expected, np.array(recorder.points))
+    )
+    np.testing.assert_allclose(tried, asked, atol=1e-12)
 
 
 @pytest.mark.slow

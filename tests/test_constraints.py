@@ -325,7 +325,7 @@ def test_standard_errors_are_those_of_the_reduced_fit():
 @pytest.mark.slow
 def test_a_stored_run_goes_on_and_may_be_saved_anywhere(tmp_path):
     folder, like = FIXTURES / "charts", stored_runs.constrained_batch([1])
-    sol = stored_runs.finish_as_recorded(folder, "constrained", stored_runs.drive, like)
+    sol = stored_runs.finish_stored(folder, "constrained", stored_runs.drive, like)
     assert (sol.status == Status.CONVERGED).all()
     np.testing.assert_allclose(sol.x, np.broadcast_to([0.6, 0.8], sol.x.shape), atol=1e-9)
 

@@ -1,6 +1,7 @@
 """What a file holds, and that files of every released format open whole and continue."""
 
 import collections
+import functools
 import json
 import shutil
 
@@ -9,19 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from grnm_jax._methods.grnm.searches.cloud import CloudSteps
 
 import grnm_jax as grnm
 from grnm_jax import stop
-from grnm_jax._files import archive, names
-from grnm_jax._methods.grnm.searches.model import ModelSteps
+from grnm_jax._files import archive, names, working
 
 from . import stored_runs as stored
 from .helpers import FIXTURES, contents
-from .searches import Compass
 
 VERSIONS = sorted(int(folder.name.split("_")[1]) for folder in FIXTURES.glob("format_*"))
-SEARCHES = {1: [ModelSteps], 2: [ModelSteps, CloudSteps]}
 
 
 def expected(version, name):
@@ -62,9 +59,8 @@ def test_every_methods_states_open_whole(name, version):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", stored.METHODS)
-def test_every_methods_states_go_on_where_they_stopped(name, searches):
+def test_every_methods_states_go_on_where_they_stopped(name):
     for version in VERSIONS:
-        searches(*SEARCHES[version])  # Later searches may take other steps.
         state = load(version, name, lambda: grnm.init(stored.START, method=stored.METHODS[name]))
         state, points = stored.drive(state.extend(10_000), stored.NEXT_POINTS)
         wanted = expected(version, name)["next"]
@@ -73,7 +69,9 @@ def test_every_methods_states_go_on_where_they_stopped(name, searches):
             # The fit magnifies rounding, which differs between processors, to 2e-4 of a run's
             # moves. A lost radius, Hessian or archive changes them by 0.4 or more.
             allowed[1:] += 2e-3 * np.ptp(wanted, axis=0).max(axis=-1, keepdims=True)
-        assert np.all(np.abs(points - wanted) <= allowed)
+        # Where working memory may have been dropped, only the point already asked for is promised.
+        promised = 1 if names.has_working_memory(state) else None
+        assert np.all((np.abs(points - wanted) <= allowed)[:promised])
         runs = grnm.solution(stored.drive(state)[0])
         assert np.all(runs.success)
         np.testing.assert_allclose(runs.x, np.broadcast_to([1, 2], runs.x.shape), atol=1e-6)
@@ -105,23 +103,30 @@ def test_a_state_with_constraints_continues_with_its_own_data(version):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["default", "model"])
-def test_a_search_that_a_file_lacks_starts_fresh(name, searches):
-    searches(ModelSteps, CloudSteps, Compass)
-    for version in VERSIONS:
-        state = load(version, name, lambda: grnm.init(stored.START, method=stored.METHODS[name]))
-        assert_whole(grnm.solution(state), version, name)
-        fresh = names.state_arrays(state)
-        np.testing.assert_array_equal(fresh["search.compass.memory.reach"], fresh["step"])
-        state, _ = stored.drive(state.extend(10_000))
-        assert np.any(names.state_arrays(state)["search.compass.memory.turns"] > 0)
-        assert np.all(grnm.solution(state).fun < 1e-12)
+def test_stored_runs_in_the_fallback_open_whole_and_go_on():
+    assert_whole(grnm.solution(load(3, "rough", None)), 3, "rough")
+    driver = functools.partial(stored.drive, fun=stored.wedge)
+    runs = stored.finish_stored(FIXTURES / "format_3", "rough", driver)
+    assert np.all(runs.success & (runs.fun < 1 + 1e-6))
 
 
 @pytest.mark.slow
-def test_checkpoints_keep_their_chunks_after_the_defaults_steps_change(tmp_path, searches):
-    searches(ModelSteps, CloudSteps, Compass)
-    for version in VERSIONS:
+@pytest.mark.parametrize("name", ["rough", "constrained"])
+def test_a_release_with_another_layout_keeps_the_record_and_goes_on(name, monkeypatch):
+    monkeypatch.setattr(working, "_MEANING", -1)
+    like = stored.constrained_batch([1]) if name == "constrained" else None
+    state = grnm.load(FIXTURES / "format_3" / f"{name}.npz", like)
+    assert_whole(grnm.solution(state), 3, name)
+    assert not np.any(state._run.relay.stage)
+    fun, least = (stored.wedge, [1, 2]) if name == "rough" else (stored.bowl, [0.6, 0.8])
+    runs = grnm.solution(stored.drive(state.extend(10_000), fun=fun)[0])
+    assert np.all(runs.success & (runs.nfev >= expected(3, name)["['nfev']"]))
+    np.testing.assert_allclose(runs.x, np.broadcast_to(least, runs.x.shape), atol=1e-6)
+
+
+@pytest.mark.slow
+def test_checkpoints_keep_their_chunks_after_the_defaults_steps_change(tmp_path):
+    for version in (1, 2):
         folder = shutil.copytree(FIXTURES / f"format_{version}", tmp_path / str(version))
         before = {name: contents(folder / name) for name in ("full_sweep", "model_sweep")}
         assert_whole(stored.model_sweep(folder / "model_sweep"), version, "model_sweep")
@@ -261,12 +266,12 @@ def test_a_file_holds_no_private_name(tmp_path):
     grnm.save(tmp_path / "run.npz", grnm.init([1.0, 2.0], history=2, lower=0))
     with np.load(tmp_path / "run.npz", allow_pickle=False) as file:
         header = json.loads(str(file["header"]))
-    assert (header["version"], header["method"]["kind"]) == (2, "GRNM")
+    assert (header["version"], header["method"]["kind"]) == (3, "GRNM")
     assert not any(name.startswith(("_", ".")) or "._" in name for name in header["names"])
 
 
 def test_a_field_without_a_name_cannot_be_saved(tmp_path, monkeypatch):
     monkeypatch.delitem(names._GRNM, "polls")
     with pytest.raises(NotImplementedError, match="polls"):
-        grnm.save(tmp_path / "run", grnm.init([1.0, 2.0]))
+        grnm.save(tmp_path / "run", grnm.init([1.0, 2.0], method=grnm.GRNM.paper()))
     assert not any(tmp_path.iterdir())

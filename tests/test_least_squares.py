@@ -174,7 +174,7 @@ def test_stored_fits_open_whole():
 
 @pytest.mark.slow
 def test_a_stored_batch_of_robust_fits_goes_on_by_ask_and_tell():
-    sol = stored.finish_as_recorded(FIXTURES / "gauss_newton", "squares", stored.drive_squares)
+    sol = stored.finish_stored(FIXTURES / "gauss_newton", "squares", stored.drive_squares)
     assert sol.success.all()
     np.testing.assert_allclose(sol.fun, 8 * (np.sqrt(1 + 0.1**2 / 4) - 1), rtol=1e-9)
 

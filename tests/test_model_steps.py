@@ -44,6 +44,8 @@ def test_it_steps_aside_above_fifty_parameters():
 
 
 def test_plain_grnm_carries_no_model():
-    plain, model = (names.state_arrays(grnm.init([1, 2], method=m)) for m in (grnm.GRNM(), MODEL))
-    assert not any(name.startswith("search.model.") for name in plain)
-    assert model["search.model.archive.points"].shape == (14, 2)
+    def arrays(on):
+        return names.state_arrays(grnm.init([1, 2], method=grnm.GRNM.paper(model_steps=on)))
+
+    assert not any(name.startswith("search.model.") for name in arrays(False))
+    assert arrays(True)["search.model.archive.points"].shape == (14, 2)

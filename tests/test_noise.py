@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from grnm_jax._methods.grnm.searches.cloud.noise import Repeats
 
 import grnm_jax as grnm
 from grnm_jax import Status
+from grnm_jax._methods.grnm.searches.evolution.noise import Repeats
 
 from .helpers import assert_same_runs, trial_points, uniform_starts
 

@@ -112,8 +112,10 @@ def test_a_singular_edge_is_no_success(dtype):
 def test_nists_flat_valleys(name, dtype, reference_data):
     data = nist_data.read(reference_data / "nist", name)
     data = dataclasses.replace(data, x=data.x.astype(dtype), y=data.y.astype(dtype))
-    sol = grnm.minimize(data.rss, data.starts[0])
-    assert not sol.success or sol.fun == pytest.approx(data.certified_rss, rel=tolerance(dtype))
+    far, near = (grnm.minimize(data.rss, start) for start in data.starts)
+    assert_solved(near, data.certified_rss, dtype)
+    assert far.success or dtype is np.float32
+    assert not far.success or far.fun == pytest.approx(data.certified_rss, rel=tolerance(dtype))
 
 
 def test_a_region_with_no_inside(dtype):

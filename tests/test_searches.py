@@ -7,7 +7,6 @@ import pytest
 
 import grnm_jax as grnm
 from grnm_jax import Status, Step
-from grnm_jax._files import names
 from grnm_jax._methods.grnm.searches.base import HAND_BACK, PROPOSE, REST, AbstractSearch, Move
 from grnm_jax._methods.grnm.searches.model import ModelSteps
 from grnm_jax.problems import rosenbrock
@@ -23,7 +22,6 @@ class Scripted(AbstractSearch):
     seen: jax.Array
 
     name = "scripted"
-    stored = {"turns": "turns", "seen": "seen"}  # noqa: RUF012
     POINTS = np.array([[0.123456, 7.0], [np.nan, 0.654321], [-0.3, 0.3]])
 
     @classmethod
@@ -58,13 +56,16 @@ class LastChance(Scripted):
         return (view.ending & (self.turns == 0)) | (view.previous != REST)
 
 
+SIMPLEX_FIRST = grnm.GRNM(secant_steps=False)
+
+
 def bowl(x):
     return float(np.sum((x - 0.5) ** 2))
 
 
 def test_the_core_places_counts_and_reports_a_block(searches):
     searches(Scripted)
-    method = grnm.GRNM(grid_density=100.0)
+    method = grnm.GRNM(grid_density=100.0, secant_steps=False)
     points, sol = trial_points(bowl, [0.0, 0.0], step=1, upper=2, method=method, history=9)
     steps, nfev = sol.history.step.tolist(), sol.history.nfev.tolist()
     assert steps[4:6] == [Step.MODEL, Step.RESTART]
@@ -74,7 +75,7 @@ def test_the_core_places_counts_and_reports_a_block(searches):
     block = points[nfev[3] : nfev[4]]
     np.testing.assert_allclose(block, [[0.12, 2], [sol.history.x[3, 0], 0.65]])
     np.testing.assert_allclose(points[nfev[4] : nfev[5]], sol.history.x[4] + 0.5 * np.eye(2))
-    seen = names.state_arrays(sol.state)["search.scripted.memory.seen"][:2]
+    seen = sol.state._run.memory.seats[0].search.seen[:2]
     np.testing.assert_array_equal(seen, np.c_[block, list(map(bowl, block))])
 
     for budget in (nfev[3] + 1, nfev[4]):  # Within the block, and at its end.
@@ -86,7 +87,9 @@ def test_the_core_places_counts_and_reports_a_block(searches):
 
 def test_a_search_can_put_off_the_end_but_only_the_core_makes_it(searches):
     searches(LastChance)
-    _, sol = trial_points(lambda x: min(bowl(x), bowl(x - 4.7) - 1), [0.0, 0.0], history=500)
+    _, sol = trial_points(
+        lambda x: min(bowl(x), bowl(x - 4.7) - 1), [0.0, 0.0], history=500, method=SIMPLEX_FIRST
+    )
     assert sol.status == Status.CONVERGED
     np.testing.assert_allclose(sol.x, 5.2, atol=1e-6)
     steps = sol.history.step[: sol.nit].tolist()
@@ -96,7 +99,7 @@ def test_a_search_can_put_off_the_end_but_only_the_core_makes_it(searches):
 @pytest.mark.slow
 def test_the_search_of_the_docs_fuses_and_ignores_its_batch(searches):
     searches(Compass)
-    solve = jax.jit(jax.vmap(lambda x0: grnm.minimize(rosenbrock, x0)))
+    solve = jax.jit(jax.vmap(lambda x0: grnm.minimize(rosenbrock, x0, method=SIMPLEX_FIRST)))
     starts = uniform_starts(20, 2)
     assert "xla_cpu_small_call" in solve.lower(starts).as_text()
     runs = solve(starts)
@@ -112,5 +115,5 @@ def test_two_searches_share_a_run_in_lockstep(searches):
         uniform_starts(20, 2)
     )
     assert np.all(runs.success & (runs.fun < 1e-12))
-    turns = names.state_arrays(runs.state)["search.compass.memory.turns"]
+    turns = runs.state._run.memory.seats[1].search.turns
     assert np.all((turns > 0) & (runs.stats.model_steps > turns))

@@ -1,4 +1,4 @@
-"""What secant steps save, where they back off, and that they decide nothing."""
+"""What BFGS steps save, where they back off, and that they decide nothing."""
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,6 @@ from scipy.optimize import lsq_linear
 import grnm_jax as grnm
 from benchmarks.helpers import rough_cases, suites
 from grnm_jax import Status, Step, stop
-from grnm_jax._files import names
 from grnm_jax.problems import rosenbrock
 
 from . import stored_runs as stored
@@ -91,7 +90,7 @@ def test_no_bound_hides_the_way_along_a_narrow_valley_in_float32():
 
 
 @pytest.mark.slow
-def test_a_streak_that_stops_beside_a_kink_is_no_success_in_float32():
+def test_steps_that_stop_beside_a_kink_are_no_success_in_float32():
     fits = [rough_cases.fit(kind, 3, seed) for kind in rough_cases.FITS for seed in range(50)]
     starts = uniform_starts(20 * len(fits), 3)
     problems = [fit._replace(x0=x0) for fit, x0 in zip(20 * fits, starts, strict=True)]
@@ -119,25 +118,24 @@ def test_they_cost_little_at_kinks():
     assert runs.nfev.sum() < 1.15 * plain.nfev.sum()
 
 
-def test_noise_or_a_stair_ends_a_streak_at_once():
+@pytest.mark.parametrize("kind", ["noise", "stairs", "wall"])
+def test_they_soon_give_up_where_differences_mean_nothing(kind):
     rng = np.random.default_rng(0)
-    for fun, cost in [(lambda x: x @ x + rng.normal(), 1), (lambda x: np.round(x @ x, 1), 3)]:
-        _, sol = trial_points(fun, [2.0, 1.0], limit=20, history=9)
-        assert sol.history.step[1] == Step.SECANT != sol.history.step[2]
-        assert sol.history.nfev[1] == 3 + cost
+    fun = dict(
+        noise=lambda x: x @ x + rng.normal(),
+        stairs=lambda x: np.round(x @ x, 1),
+        wall=lambda x: x @ x if x[0] >= 2 else np.inf,
+    )[kind]
+    _, sol = trial_points(fun, [2.0, 1.0], method=grnm.GRNM(fallback=False))
+    assert sol.status == Status.UNCERTIFIED and sol.nfev < 300
 
 
-@pytest.mark.slow
 def test_a_wall_in_the_differences_is_no_arrival():
-    def fun(x):
-        return np.inf if 2 < x[0] < 2.01 else float(x @ x)
-
-    _, sol = trial_points(fun, [2.0, 1.0], limit=20, lower=-9, upper=9, history=9)
-    assert sol.history.step[1] == Step.SECANT
-    assert sol.history.step[2] in (Step.REFLECT, Step.EXPAND)
+    _, sol = trial_points(lambda x: np.inf if 2 < x[0] < 2.01 else float(x @ x), [2.0, 1.0])
+    assert sol.success and sol.fun < 1e-12
 
 
-def test_a_budget_may_end_anywhere_in_a_streak():
+def test_a_budget_may_end_anywhere_in_a_round():
     def fun(x):
         return float(rosenbrock(x))
 
@@ -150,7 +148,7 @@ def test_a_budget_may_end_anywhere_in_a_streak():
 
 
 @pytest.mark.slow
-def test_a_streaks_own_loop_stops_where_ask_and_tell_do():
+def test_the_compiled_loop_stops_where_ask_and_tell_do():
     def fun(x):
         value = rosenbrock(x)
         return jnp.where(value < 2, -jnp.inf, value), x[0]
@@ -166,7 +164,7 @@ def test_a_streaks_own_loop_stops_where_ask_and_tell_do():
 
 
 @pytest.mark.slow
-def test_a_loose_tolerance_cuts_a_streak_short():
+def test_a_loose_tolerance_cuts_them_short():
     def solve(xatol):
         return grnm.minimize(lambda x: jnp.sum((x - 2) ** 4), [1, 0], stop=stop.Tolerance(xatol))
 
@@ -175,7 +173,7 @@ def test_a_loose_tolerance_cuts_a_streak_short():
     assert loose.stats.secant_steps < tight.stats.secant_steps
 
 
-def test_stored_streaks_open_whole():
+def test_stored_runs_open_whole():
     found = stored.figures(grnm.solution(grnm.load(FIXTURES / "secant_steps" / "default.npz")))
     with np.load(FIXTURES / "secant_steps" / "expected.npz") as file:
         for name in set(file) - {"default/next"}:
@@ -183,13 +181,13 @@ def test_stored_streaks_open_whole():
 
 
 @pytest.mark.slow
-def test_stored_streaks_go_on_where_they_stopped():
-    sol = stored.finish_as_recorded(FIXTURES / "secant_steps", "default", stored.drive)
+def test_stored_runs_go_on_where_they_stopped():
+    sol = stored.finish_stored(FIXTURES / "secant_steps", "default", stored.drive)
     assert np.all(sol.success)
 
 
 @pytest.mark.slow
-def test_a_saved_streak_goes_on_as_if_unbroken(tmp_path):
+def test_a_saved_run_goes_on_as_if_unbroken(tmp_path):
     first = grnm.minimize(rosenbrock, [-1.2, 1.0], max_evals=40)
     grnm.save(tmp_path / "run", first.state)
     resumed = grnm.resume(rosenbrock, grnm.load(tmp_path / "run"), max_evals=1000)
@@ -197,7 +195,7 @@ def test_a_saved_streak_goes_on_as_if_unbroken(tmp_path):
     assert_same_runs(resumed, grnm.resume(rosenbrock, first.state, max_evals=1000))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [WITHOUT, grnm.GRNM.paper(), grnm.GRNM(model_steps=True)])
 def test_what_turns_them_off(method):
-    state = jax.eval_shape(lambda: grnm.init([1.0, 2.0], method=method))
-    assert not any(name.startswith("search.secant.") for name in names.state_arrays(state))
+    assert trial_points(rosenbrock, [-1.2, 1.0], limit=30, method=method)[1].stats.secant_steps == 0

@@ -80,6 +80,8 @@ class Region(eqx.Module):
         return (self.clip(x - distance) > x - distance) | (self.clip(x + distance) < x + distance)
 
     def is_on_bound(self, x: Vector) -> Bool[Array, " n"]:
+        if not self.is_bounded:
+            return jnp.zeros_like(x, bool)
         return self.near_bound(x, negligible(x, self.step))
 
     def is_blocked(self, x: Vector, direction: Vector) -> Bool[Array, " n"]:

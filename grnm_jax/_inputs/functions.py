@@ -14,6 +14,7 @@ from jaxtyping import PyTree
 from .._checks import is_traced, namespace
 from .._geometry.loss import Loss
 from .._traced import Traced, as_key, trace
+from .._tracing.staging import Staged, stage
 from .._trees import vary, varying_axes
 from .._types import Scalar, Seed, Vector
 from .arrays import (
@@ -29,7 +30,6 @@ from .arrays import (
 from .axes import axes_of
 from .layout import Layout
 from .squares import SumOfSquares, read_residuals
-from .staging import Staged, stage
 
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, Literal, TypeAlias, get_args
+from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
 import equinox as eqx
 import jax
@@ -16,13 +16,13 @@ from .._geometry.rule import Rule
 from .._methods.base import Method
 from .._methods.grnm import GRNM
 from .._schedules.choice import Schedule
+from .._tracing.rules import with_snapshots
 from .._trees import replace
 from .._types import Vector, Vertices
 from .arrays import read_array
 from .functions import explaining_tables, read_args, read_key, stage_condition
 from .labels import check_plain_rows, columns_in_order_of, in_order_of, require_one_order
 from .layout import Layout, read_start
-from .rules import with_snapshots
 from .squares import SumOfSquares
 
 DEFAULT_METHOD = GRNM()
@@ -36,6 +36,12 @@ CONDITIONS = {"constraints": "g(x, *args) >= 0", "equalities": "h(x, *args) == 0
 _MAX_BUDGET = 2**31 - 1
 
 
+class ReadStep(NamedTuple):
+    """A `Request`'s step, to pass to `read_options` again."""
+
+    flat: Vector
+
+
 class Request(eqx.Module):
     """Checked and flattened options. Numbers are arrays, so new values do not recompile."""
 
@@ -44,7 +50,8 @@ class Request(eqx.Module):
     method: Method
     lower: Vector | None
     upper: Vector | None
-    step: Vector | None
+    step: Vector
+    """NaN for the method's default."""
     simplex: Vertices | None
     rule: Rule
     max_evals: Any
@@ -113,7 +120,9 @@ def read_options(
     n, dtype = layout.size, layout.dtype
     method = method._resolved(n, dtype)
     rule = method._default_rule(dtype) if stop is None else stop
-    if step is not None and simplex is not None:
+    if step is None:
+        step = ReadStep(np.full(n, np.nan, dtype))
+    elif simplex is not None and not isinstance(step, ReadStep):
         raise ValueError("Give `step` or `simplex`, not both.")
     max_evals, budget_valid = read_budget(
         max(100_000, 200 * n**2) if max_evals is None else max_evals
@@ -125,7 +134,7 @@ def read_options(
         method=_as_arrays(method, dtype),
         lower=None if lower is None else layout.flatten(lower, "lower", -np.inf),
         upper=None if upper is None else layout.flatten(upper, "upper", np.inf),
-        step=None if step is None else layout.flatten(step, "step"),
+        step=step.flat if isinstance(step, ReadStep) else layout.flatten(step, "step"),
         simplex=None if simplex is None else _read_simplex(simplex, layout, method),
         rule=with_snapshots(rule, (method._vertex_count(n), n), dtype),
         max_evals=max_evals,
@@ -135,7 +144,9 @@ def read_options(
         equalities=equalities,
         history=int(history),
     )
-    return replace(request, valid=budget_valid & enforce(_requirements(request)))
+    return replace(
+        request, valid=budget_valid & enforce(_requirements(request, isinstance(step, ReadStep)))
+    )
 
 
 def read_budget(max_evals: Any) -> tuple[Any, Any]:
@@ -208,7 +219,7 @@ def _read_simplex(simplex: Any, layout: Layout, method: Method) -> Vertices:
     return vertices.reshape(expected)
 
 
-def _requirements(request: Request) -> Iterator[Requirement]:
+def _requirements(request: Request, has_read_step: bool) -> Iterator[Requirement]:
     yield from request.method._requirements()
     yield from request.rule._requirements()
     x0, step, simplex = request.x0, request.step, request.simplex
@@ -225,14 +236,15 @@ def _requirements(request: Request) -> Iterator[Requirement]:
         (points >= lower[None]) & (points <= upper[None]),
         f"`{name}` lies outside the bounds `lower` and `upper`. Move it inside, as with `clip`.",
     )
-    if step is not None:
+    if not has_read_step:
         yield abs(step) < np.inf, "`step` must be finite."
+    if simplex is None:
         yield (
             (x0 + step != x0) | (lower == upper),
             f"`step` is zero, or too small to change `x0` in {x0.dtype}. Make it larger. To fix a"
             " parameter, give it equal `lower` and `upper`.",
         )
-    if simplex is not None:
+    else:
         yield (
             simplex_rank(simplex) >= (lower != upper).sum(),
             "`simplex` is flat: its vertices must span every free parameter. Build one with"

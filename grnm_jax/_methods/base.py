@@ -54,10 +54,12 @@ class Findings(NamedTuple):
     """Whether the check met a kink, a wall or a stair, and whether it was a wall."""
     rounding: Scalar
     """As the check measured it, against the value."""
+    first_worst: Scalar
 
     @staticmethod
     def none(start: Vector) -> "Findings":
-        return Findings(start, jnp.asarray(False), jnp.asarray(False), jnp.zeros_like(start[0]))
+        no, zero = jnp.asarray(False), jnp.zeros_like(start[0])
+        return Findings(start, no, no, zero, zero + jnp.inf)
 
 
 class Stage(NamedTuple):

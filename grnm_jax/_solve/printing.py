@@ -1,6 +1,6 @@
 """A `Solution` as text."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,13 +10,10 @@ from jaxtyping import PyTree
 from .._codes import BATCH_MESSAGES, DOUBTS, Doubt, Status
 from .table import parameters
 
-if TYPE_CHECKING:
-    from .solution import Solution
-
 _MOST_PARAMETERS = 40
 
 
-def describe(sol: "Solution") -> str:
+def describe(sol: Any) -> str:
     lines = _of_a_batch(sol) if np.ndim(sol.status) else _of_one_run(sol)
     return "\n  ".join(lines)
 
@@ -41,7 +38,7 @@ class _Verbatim(str):
         return str(self)
 
 
-def _of_one_run(sol: "Solution") -> list[str]:
+def _of_one_run(sol: Any) -> list[str]:
     lines = ["Solution", f"status: {Status(int(sol.status)).name}. {sol.message}"]
     lines.append(f"fun: {np.asarray(sol.fun):.8g}")
     lines += [f"violation: {np.asarray(sol.violation):.3g}"] if sol.violation else []
@@ -53,7 +50,7 @@ def _of_one_run(sol: "Solution") -> list[str]:
     return [*lines, f"nfev: {sol.nfev}, nit: {sol.nit}"]
 
 
-def _of_a_batch(sol: "Solution") -> list[str]:
+def _of_a_batch(sol: Any) -> list[str]:
     status, fun, nfev = map(np.asarray, (sol.status, sol.fun, sol.nfev))
     lines = [f"Solution of {status.size:,} runs, batch shape {status.shape}"]
     lines += status_lines(np.bincount(status.ravel()))

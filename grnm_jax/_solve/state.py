@@ -21,12 +21,12 @@ from .._inputs.functions import with_inputs
 from .._inputs.layout import Layout
 from .._inputs.options import Request, read_budget
 from .._inputs.squares import require_same_shapes
-from .._inputs.staging import Staged
 from .._memo import filter_jit
 from .._schedules import relay
 from .._schedules.machine import Run, Setup
 from .._schedules.platforms import in_turn_on_cpu
 from .._traced import Traced
+from .._tracing.staging import Staged
 from .._trees import first_match, replace, vary, varying_axes
 from .._types import Flag, Seed, Vertices
 
@@ -115,7 +115,7 @@ def set_up(request: Request, args: tuple[Any, ...], residuals: int) -> tuple[Set
         conditions = traced_conditions(replace(request, layout=layout), args)
         region = replace(region, **lax.stop_gradient(conditions))
         x0, simplex = vary((x0, simplex), varying_axes((request, args)))
-    step = method._default_step(x0, region) if request.step is None else request.step
+    step = jnp.where(jnp.isnan(request.step), method._default_step(x0, region), request.step)
     if simplex is not None:
         x0 = simplex[0]
         region = replace(region, step=jnp.where(extent(simplex) > 0, extent(simplex), abs(step)))

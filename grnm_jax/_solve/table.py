@@ -1,8 +1,8 @@
-"""Results by the parameters' names, and as a table."""
+"""A `Solution` by the parameters' names, and as a table."""
 
 import weakref
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -10,10 +10,6 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._codes import Status
-
-if TYPE_CHECKING:
-    from .solution import Solution
-
 
 T = TypeVar("T")
 
@@ -54,7 +50,7 @@ def parameter_names(x: PyTree, batch_axes: int, labels: dict[str, list[Any]]) ->
     return names
 
 
-def parameters(sol: "Solution") -> list[Parameter]:
+def parameters(sol: Any) -> list[Parameter]:
     """Their values and errors have the batch's shape."""
     axes = np.ndim(sol.status)
 
@@ -69,7 +65,7 @@ def parameters(sol: "Solution") -> list[Parameter]:
     return [Parameter(*parts) for parts in zip(names, values, errors, strict=True)]
 
 
-def as_table(sol: "Solution", **more: np.ndarray) -> Any:
+def as_table(sol: Any, **more: np.ndarray) -> Any:
     """A pandas `DataFrame`, which ends with the columns `more`."""
     try:
         import pandas

@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 
 from .._inputs.arrays import is_key
 from .._inputs.functions import numbers_in, stage_objective
-from .._inputs.options import Request, read_errors, read_options, with_staged_constraints
+from .._inputs.options import ReadStep, Request, read_errors, read_options, with_staged_constraints
 from .._inputs.stored import Rows, rows_of, with_blanks
 
 DRIVER_OPTIONS = {"has_aux": False, "callback": None, "schedule": "auto"}
@@ -117,8 +117,11 @@ class Work:
         """As arrays and traces, so new values do not recompile and no user's object is kept."""
         request, one, call = self.valid_request, self.call(0), self.whole
         flags = self.structure.unflatten(self.mapped)
-        checked = dict(method=request.method, stop=request.rule, max_evals=request.max_evals)
-        checked |= {name: getattr(request, name) for name in ("lower", "upper", "step", "simplex")}
+        checked: dict[str, Any] = dict(
+            method=request.method, stop=request.rule, max_evals=request.max_evals
+        )
+        checked |= {name: getattr(request, name) for name in ("lower", "upper", "simplex")}
+        checked["step"] = ReadStep(request.step)
         checked |= with_staged_constraints(request, one.args).conditions
         shared = {
             k: v for k, v in checked.items() if not any(jax.tree.leaves(flags.options.get(k)))
@@ -129,9 +132,15 @@ class Work:
         pairs = zip(jax.tree.leaves(call.args), jax.tree.leaves(flags.args), strict=True)
         kept = [flag for leaf, flag in pairs if numbers_in(leaf)]
         flags = flags._replace(fun=jax.tree.map(lambda _: False, fun), args=kept)
-        work = self.with_call(call._replace(fun=fun, args=numbers_in(call.args)), flags)
+        x0 = jax.tree.map(_as_read, call.x0, request.layout.unflatten(request.x0))
+        work = self.with_call(call._replace(fun=fun, x0=x0, args=numbers_in(call.args)), flags)
         errors = read_errors(call.options["covariance"], call.options["absolute_sigma"], one.fun)
         return work.with_options(shared | {"errors": errors}, per_run=False)
+
+
+def _as_read(given: Any, read: Any) -> Any:
+    """A plain number would be part of the program."""
+    return read if isinstance(given, int | float) else given
 
 
 def plain(array: Any) -> Any:

@@ -24,6 +24,7 @@ from ..._geometry.runs import (
     is_diagonal,
     spans,
 )
+from ..._trees import replace
 from .reading import RISE_PER_SLACK, Reading
 from .stencil import Stencil
 
@@ -44,10 +45,14 @@ class Bracket(eqx.Module):
 
     short: Vectors
     long: Vectors
+    is_open_ended: Masks
+    """Whether one way is level as far as is worth looking."""
 
     @staticmethod
     def open(like: Vectors) -> "Bracket":
-        return Bracket(jnp.zeros_like(like), jnp.full_like(like, jnp.inf))
+        return Bracket(
+            jnp.zeros_like(like), jnp.full_like(like, jnp.inf), jnp.zeros_like(like, bool)
+        )
 
 
 class Model(NamedTuple):
@@ -55,10 +60,10 @@ class Model(NamedTuple):
     is_rough: Flags
     """Whether there is a kink, a wall or a stair."""
     is_walled: Flags
-    is_near: Flags
-    """Whether no side was too long."""
-    one_way: Masks
-    """The sides along which the value is level one way, as far as is worth looking."""
+    has_hold: Flags
+    """Whether the value rises both ways along any side, or off a bound."""
+    is_one_way: Flags
+    """Whether along any side it is level one way only, as far as is worth looking."""
     gain: Numbers
     step: Vectors
     length: Numbers
@@ -77,11 +82,11 @@ class Model(NamedTuple):
 class _Sides(NamedTuple):
     """How each side of a reading came out."""
 
-    short: Masks
-    long: Masks
     faint: Masks
     level: Masks
-    """Too short both ways, and one way."""
+    """Too short both ways, and at least one way."""
+    fits: Masks
+    """Not too long."""
     effects: Vectors
 
 
@@ -98,8 +103,13 @@ def fit(
     reading: Reading, stencil: Stencil, bracket: Bracket, place: Place, reach: Vectors
 ) -> Model:
     noise, held, own = reading.noise[None], stencil.held, is_diagonal(reading.hessian)
-    short, long, faint, level, effects = _sides(reading, held)
-    idle, usable, is_near = short & stencil.is_longest, ~short & ~long, ~jnp.any(long, axis=0)
+    faint, level, fits, effects = _sides(reading, held)
+    # A side that is level one way is tried at full length, and then where the other way changes.
+    is_open = level & (stencil.is_longest | bracket.is_open_ended)
+    short = faint | (level & ~is_open)
+    long, one_way = ~short & ~fits, is_open & ~faint & fits
+    idle, usable = (faint & stencil.is_longest) | one_way, ~faint & ~level & fits
+    is_near = ~jnp.any(long, axis=0)
 
     cross = jnp.where(usable[:, None] & usable[None], reading.hessian, 0)
     walled = jnp.any(~lax.is_finite(cross), axis=(0, 1)) | (reading.is_walled & is_near)
@@ -132,23 +142,25 @@ def fit(
         wanted = jnp.where(usable & ~held, better, wanted)
     # A value that grows faster than a parabola has a slope that means nothing.
     wanted = jnp.where(long & ~held, lax.rsqrt(effects), wanted)
-    wanted = jnp.where(
-        level, jnp.inf, jnp.where(lax.is_finite(reading.effects) | ~long, wanted, _RETREAT)
-    )
+    wanted = jnp.where(long & ~lax.is_finite(reading.effects), _RETREAT, wanted)
+    wanted = jnp.where(one_way, 1, jnp.where(short & level, jnp.inf, wanted))
     wanted, bracket = _bracketed(span, wanted * span, bracket, short & ~idle, long)
+    bracket = replace(bracket, is_open_ended=is_open | (bracket.is_open_ended & faint))
     jumps = jnp.any(bracket.long < _TIGHT * bracket.short, axis=0)
     return Model(
         is_sound=jnp.all(idle | (usable & resolved), axis=0),
         is_rough=(reading.is_kinked & is_near) | walled | jumps,
         is_walled=walled,
-        is_near=is_near,
-        one_way=idle & ~faint,
+        has_hold=jnp.any(usable, axis=0),
+        is_one_way=jnp.any(one_way, axis=0),
         gain=gain,
         step=combined(steps / jnp.maximum(length / _LONGEST_STEP, 1)[None], rows),
         length=length,
         hidden_gain=hidden,
         hessian=jnp.where(
-            own & (short | ~known)[None], jnp.nan, reading.hessian * reading.unit[None, None]
+            own & (faint | level | ~known)[None],
+            jnp.nan,
+            reading.hessian * reading.unit[None, None],
         ),
         basis=rows * lax.rsqrt(jnp.maximum(jnp.abs(curvatures), noise))[:, None],
         sides=rows * jnp.minimum(wanted / span, 2 / spans(rows, reach))[:, None],
@@ -167,7 +179,7 @@ def _sides(reading: Reading, held: Masks) -> _Sides:
     if reading.changes is not None:
         linear = diagonal(reading.hessian) / 2 + jnp.abs(reading.slopes)
         fits |= (linear <= _MOST_RISE) & (effects <= _MOST_BEND) & ~held
-    return _Sides(level | faint, ~(level | faint | fits), faint, level, effects)
+    return _Sides(faint, level, fits, effects)
 
 
 def _of_residuals(
@@ -216,4 +228,6 @@ def _bracketed(
     low = jnp.where(short, span, jnp.where(long, old.short, 0))
     high = jnp.where(long, span, jnp.where(short, old.long, jnp.inf))
     bisects = (low > 0) & (high < jnp.inf) & ~((wanted > 2 * low) & (2 * wanted < high))
-    return jnp.where(bisects, jnp.sqrt(low) * jnp.sqrt(high), wanted), Bracket(low, high)
+    return jnp.where(bisects, jnp.sqrt(low) * jnp.sqrt(high), wanted), replace(
+        old, short=low, long=high
+    )

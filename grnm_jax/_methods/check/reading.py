@@ -58,10 +58,10 @@ def slack_for(value: Numbers, noise: Numbers, gentlest: Numbers) -> Numbers:
     fallen, since a parameter may have shrunk far below that size.
     """
     accuracy, size = default_accuracy(value.dtype), jnp.abs(finite_or(value, 0))
-    # A value that goes to zero has no scale of its own.
-    zero = accuracy**1.5 * finite_or(gentlest, 0)
+    # A value that goes to zero has no scale of its own. It is there once the parameters are.
+    vanishes = size <= accuracy**2 * finite_or(gentlest, 0)
     least = jnp.maximum(2 * noise, jnp.finfo(value.dtype).tiny)
-    return jnp.maximum(least, jnp.where(size <= zero, zero, 0.01 * accuracy * size))
+    return jnp.maximum(least, jnp.where(vanishes, size, 0.01 * accuracy * size))
 
 
 def read(
@@ -82,8 +82,9 @@ def read(
 
     eps = float(jnp.finfo(value.dtype).eps)
     noise = jnp.max(jnp.abs(finite_or(jnp.concatenate([close, eps * value[None]]), 0)), axis=0)
-    steepness = jnp.where(effects > 2 * noise, effects / spans(stencil.sides, size) ** 2, jnp.inf)
-    slack = slack_for(value, noise, jnp.minimum(jnp.min(steepness, axis=0), first_worst - value))
+    steepness = jnp.where(lesser > 2 * noise, lesser / spans(stencil.sides, size) ** 2, jnp.inf)
+    gentlest = finite_or(jnp.min(steepness, axis=0), 0)
+    slack = slack_for(value, noise, jnp.minimum(gentlest, first_worst - value))
     unit = RISE_PER_SLACK * jnp.maximum(slack, tolerated)
     rises, noise = rises / unit[None], noise / unit
 

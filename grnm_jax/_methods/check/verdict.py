@@ -8,7 +8,17 @@ from jaxtyping import Array, Float
 
 from ..._geometry.precision import has_run_off, reach, rounding
 from ..._geometry.region import Place
-from ..._geometry.runs import Bases, Counts, Flags, Numbers, Rows, Vectors, along_axes, finite_or
+from ..._geometry.runs import (
+    Bases,
+    Counts,
+    Flags,
+    Numbers,
+    Rows,
+    Vectors,
+    along_axes,
+    diagonal,
+    finite_or,
+)
 from ..._trees import first_match, replace
 from .model import Bracket, Model, fit
 from .reading import RISE_PER_SLACK, Reading, read
@@ -18,7 +28,7 @@ from .stencil import Stencil
 # From ROUGH on, the check cannot tell.
 AGAIN, DESCENT, MINIMUM, STALLED, ROUGH, WALL, NOISY, UNSETTLED = range(8)
 
-_MOST_PASSES = 16  # In a whole run.
+_MOST_PASSES, _HEADWAY = 16, 0.1  # Since a descent last gained this share of the value.
 _LEAP = 1e12  # Large data can swamp a start such as 1, so residuals get a look this much further.
 _WIDENING = 8.0  # While no value is finite.
 _WORTH_A_STEP = 4.0  # Cubic terms alone can promise the slack, or a little more.
@@ -38,7 +48,7 @@ class Check(eqx.Module):
     descended_from: Numbers
     """The value at the latest DESCENT."""
     tolerated: Numbers
-    """A gain that the stopping rule does not ask for, or that an earlier pass found too small."""
+    """A gain that the stopping rule does not ask for."""
     first_worst: Numbers
     """The highest finite value in the first simplex."""
 
@@ -88,7 +98,10 @@ class Check(eqx.Module):
         gains &= ~is_stuck | (model.length > 1)
         hides = model.hidden_gain * reading.unit > _CLEAR_GAIN * slack + _CLEAR_SHARE * value
         hides &= residuals is not None
-        ran_off = jnp.any(model.one_way & has_run_off(place.x, start, place.region.step), axis=0)
+        is_flat = jnp.isnan(diagonal(model.hessian)) & ~stencil.held
+        stranded = jnp.any(is_flat & has_run_off(place.x, start, place.region.step), axis=0)
+        if residuals is not None:  # The data have no hold on the fit.
+            stranded |= model.is_one_way & ~model.has_hold
         verdict = first_match(
             (noisy, NOISY),
             (is_finite & model.is_rough, first_match((model.is_walled, WALL), default=ROUGH)),
@@ -97,19 +110,23 @@ class Check(eqx.Module):
             (is_stuck & hides, STALLED),
             (is_stuck & gains, UNSETTLED),
             (gains | hides, DESCENT),
-            (ran_off & (jnp.abs(value) > slack), STALLED),
+            (stranded & (jnp.abs(value) > slack), STALLED),
             default=MINIMUM,
         )
-        passes = self.passes + 1
-        verdict = first_match(
-            ((verdict <= DESCENT) & (passes >= _MOST_PASSES), UNSETTLED), default=verdict
+        passes = (
+            jnp.where(
+                (verdict == DESCENT) & (self.descended_from - value > _HEADWAY * jnp.abs(value)),
+                0,
+                self.passes,
+            )
+            + 1
         )
+        is_spent = (verdict <= DESCENT) & (passes >= _MOST_PASSES)
+        # The fallback cannot follow a valley that defeats the residuals, and might take it for level.
+        crawls = (self.descended_from < jnp.inf) & ~is_stuck & (residuals is not None)
+        verdict = first_match((is_spent & crawls, STALLED), (is_spent, UNSETTLED), default=verdict)
         descended_from = jnp.where(verdict == DESCENT, value, self.descended_from)
-        # Or the unit would shrink with the sides, where the value rises faster than a parabola.
-        tolerated = jnp.where(model.is_near, slack, self.tolerated)
-        new = type(self)(
-            stencil, model.bracket, passes, descended_from, tolerated, self.first_worst
-        )
+        new = replace(self, bracket=model.bracket, passes=passes, descended_from=descended_from)
         return new, Outcome(verdict, reading, model)
 
 
@@ -118,9 +135,8 @@ def _reach(sides: Bases, place: Place, start: Vectors, has_residuals: bool) -> V
     usual = reach(place.x, place.region.step)
     if has_residuals:
         usual = jnp.where(jnp.abs(place.x - start) <= 2 * place.region.step, _LEAP * usual, usual)
-    return jnp.where(
-        (place.value < jnp.inf)[None], usual, _WIDENING * jnp.max(jnp.abs(sides), axis=0)
-    )
+    widened = _WIDENING * jnp.maximum(jnp.max(jnp.abs(sides), axis=0), place.region.step)
+    return jnp.where((place.value < jnp.inf)[None], usual, widened)
 
 
 def is_rough(verdict: Counts) -> Flags:

@@ -165,8 +165,9 @@ def advance(
     vast = jnp.abs(local.x) > jnp.finfo(local.x.dtype).max / 1e3
     points = jnp.where(lax.is_finite(points) | vast[None], points, local.x[None])
     size = first_match(
+        ((phase == SIDES) & (local.value == jnp.inf), 2 * n + 1),
         (phase == SIDES, value_count(n, has_residuals)),
-        (phase == CLOSE, close_count(n)),
+        ((phase == CLOSE) & (best.value < jnp.inf), close_count(n)),
         (local.is_last, 1),
         default=n + 1,
     )
@@ -231,10 +232,13 @@ def _after_round(old: _Next, block: Block, best: Best, region: Region, switches:
 
     def checking() -> _Next:
         tolerance = finite_or(tolerated, 0)
-        rise = (
-            RISE_PER_SLACK * jnp.maximum(slack_for(value, noise, gentlest), tolerance) / steps.unit
-        )
-        lengths = stretch_for(steps.basis_slopes() / rise[None], 1 / rise[None])
+        centre = place._replace(x=best.x, value=best.value)
+        slack = slack_for(best.value, _noise(local, centre), gentlest)
+        rise = RISE_PER_SLACK * jnp.maximum(slack, tolerance) / steps.unit
+        # A last trial has taken up the slopes, except where a bound held it back.
+        is_gone = local.is_last[None] & ~region.is_on_bound(best.x)
+        slopes = jnp.where(is_gone, 0, steps.basis_slopes())
+        lengths = stretch_for(slopes / rise[None], 1 / rise[None])
         size = place.size[None]
         sides = triangular(lengths[:, None] * steps.basis / size) * size
         check = local.check.opened(tolerance)

@@ -110,10 +110,11 @@ class Levenberg(AbstractSteps):
         aimed = step, factor, unit * _gain(step, slopes, gram), length
         corrected = self.step + back, self.factor, self.gain, self.length
         step, factor, gain, length = select(corrects, corrected, aimed)
-        way = combined(step, sides)
+        way, promise = combined(step, sides), gain
         if region.is_bounded:
             room = jnp.clip(region.room(x, way), 0, 1)
             step, way, length = room[None] * step, room[None] * way, room * length
+            promise *= room * (2 - room)
 
         remeasures = is_coarse & ~(accepted & (gain > _COARSE * place.value))
         basis = mixed(mix, sides)
@@ -125,9 +126,7 @@ class Levenberg(AbstractSteps):
             self,
             **dict(residuals=residuals, sides=sides, unit=unit, is_coarse=is_coarse),
             **dict(step=step, factor=factor, length=length, radius=radius),
-            gain=jnp.where(
-                remeasures, 0, unit * _gain(step, slopes, gram) if region.is_bounded else gain
-            ),
+            gain=jnp.where(remeasures, 0, promise),
             basis=jnp.where(accepted[None, None], basis, self.basis),
             slopes=jnp.where(accepted[None], times(mix, slopes), self.slopes),
             corrections=jnp.where(corrects, self.corrections + 1, 0),

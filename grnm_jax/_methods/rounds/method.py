@@ -65,7 +65,9 @@ class Rounds(Method[Local]):
 
     def _findings(self, memory: Local) -> Findings:
         verdict = memory.verdict
-        return Findings(memory.start, is_rough(verdict), verdict == WALL, memory.noise)
+        return Findings(
+            memory.start, is_rough(verdict), verdict == WALL, memory.noise, memory.check.first_worst
+        )
 
     def _informed(self, memory: Local, findings: Findings) -> Local:
         return replace(memory, start=findings.start)

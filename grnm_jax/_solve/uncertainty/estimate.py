@@ -15,7 +15,6 @@ from ..._geometry.precision import magnitude, touching
 from ..._geometry.region import Place, Region
 from ..._geometry.vertices import norm
 from ..._inputs.options import Errors
-from ..._methods.check.stencil import MOST_FOR_BOTH_SIGNS
 from ..._methods.rounds.advance import Local
 from ..._schedules.batch import Job
 from ..._schedules.machine import Setup, Tally
@@ -52,10 +51,8 @@ def estimate(job: Job, wanted: Flag, errors: Errors, is_new: bool) -> Uncertaint
 
 
 def _check_suffices(setup: Setup) -> bool:
-    """A robust loss needs more than a Hessian, and pairs of one sign err by the cubic terms."""
-    if setup.loss is None:
-        return setup.region.step.size <= MOST_FOR_BOTH_SIGNS
-    return not setup.loss.is_robust
+    """A robust loss needs more than a Hessian, and one from values needs a second look."""
+    return setup.loss is not None and not setup.loss.is_robust
 
 
 def _none(x: Vector) -> Uncertainty:

@@ -1,4 +1,4 @@
-"""The check by itself, for a run that has left no Hessian to use. Its evaluations are not counted."""
+"""The check by itself, for a run that has left no Hessian to use. It is not counted in `nfev`."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,14 +9,15 @@ from jax import lax
 from ..._geometry.loss import Loss
 from ..._geometry.precision import default_accuracy
 from ..._geometry.region import Place
-from ..._geometry.runs import along_axes
+from ..._geometry.runs import along_axes, diagonal, is_diagonal
 from ..._geometry.vertices import row, with_row
 from ..._methods.check import stencil
 from ..._methods.check.verdict import Check
-from ..._trees import repeat_while
+from ..._trees import repeat_while, select
 from ..._types import Basis, Count, Flag, Residuals, Scalar, Vector
 
 _MOST_PASSES = 12
+_MOST_MISMATCH = 0.2  # Between the curvatures along a side and along its half.
 
 
 class Curvature(NamedTuple):
@@ -33,6 +34,7 @@ class _Pass(NamedTuple):
     sides: Basis
     found: Curvature
     again: Flag
+    is_halved: Flag
 
 
 def measure(
@@ -58,12 +60,33 @@ def measure(
         residuals, values = lax.scan(value_at, first, lax.iota(jnp.int32, count + len(close)))
         roots = None if loss is None else lax.map(loss.roots, residuals)
         rises = values[count + 1 :] - values[count]
-        check, (_, _, model) = check.judged(values[:count], roots, rises, place.value, place, x)
+        check, (_, reading, model) = check.judged(
+            values[:count], roots, rises, place.value, place, x
+        )
         found = Curvature(check.stencil, model.hessian, model.is_rough, residuals)
         again = ~(model.is_sound | model.is_rough) & (check.passes < _MOST_PASSES)
-        return _Pass(check, model.sides, found, again)
+        if m:
+            return _Pass(check, model.sides, found, again, old.is_halved)
+        halves = ~again & ~model.is_rough
+        new = _Pass(
+            check,
+            jnp.where(halves, found.stencil.sides / 2, model.sides),
+            found,
+            again | halves,
+            halves,
+        )
+        bends = reading.curvatures * reading.unit
+        confirmed = old.found._replace(hessian=_if_quadratic(old.found, check.stencil, bends))
+        return select(old.is_halved, old._replace(found=confirmed, again=jnp.asarray(False)), new)
 
     check, sides = Check.blank(x), along_axes(default_accuracy(x.dtype) ** 0.5 * place.size)
     blank = Curvature(check.stencil, sides, jnp.asarray(False), no_residuals)
-    first = _Pass(check, sides, blank, jnp.asarray(True))
+    first = _Pass(check, sides, blank, jnp.asarray(True), jnp.asarray(False))
     return repeat_while(lambda last: last.again, one_pass, first, place).found
+
+
+def _if_quadratic(found: Curvature, half: stencil.Stencil, bends: Vector) -> Basis:
+    """A straight side rises in a level valley too, if that is curved, but not as a parabola."""
+    whole = bends * (diagonal(found.stencil.sides) / diagonal(half.sides)) ** 2
+    agrees = jnp.abs(whole / diagonal(found.hessian) - 1) < _MOST_MISMATCH
+    return jnp.where(is_diagonal(found.hessian) & ~agrees[None], jnp.nan, found.hessian)

@@ -122,7 +122,10 @@ class Attempts(eqx.Module):
         finished = ((spread <= level) & ~young) | (latest.stale > _STALE + _SETTLING * n)
         finished |= new._agrees(view, values) | jnp.all(widths <= finest)
         # Values that go to zero never draw level.
-        finished |= is_small(view, gaussian) & _vanishes(view, values)
+        zero = default_accuracy(first.dtype) ** 1.5 * jnp.minimum(
+            first, view.findings.first_worst - view.value
+        )
+        finished |= _vanishes(view, values) & (best_quarter <= zero)
         axes = jnp.where(held, _LONGER * gaussian.axes, gaussian.axes)
         return new, replace(gaussian, axes=axes), finished
 

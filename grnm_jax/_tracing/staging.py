@@ -24,7 +24,8 @@ from jaxtyping import PyTree
 from .._checks import is_traced
 from .._memo import Memo, Packed, Tagged, forget
 from .._trees import replace
-from .computation import computation
+from .computation import computation, family
+from .literals import with_changes_as_inputs
 from .snapshot import snapshot
 
 # JAX's settings that can change a trace, or refuse it.
@@ -96,7 +97,7 @@ def stage(
         or trace.snapshot != snapshot((packed.structure, others))
     ):
         jaxpr, consts, output = _trace(caller, packed)
-        shared = _share(jaxpr, traced or is_traced(consts))
+        shared, consts = _share(jaxpr, consts, traced or is_traced(consts))
         # Taken afterwards, since tracing may itself change a counter.
         seen = None if is_traced(consts) else snapshot((packed.structure, others))
         trace = _Trace(seen, consts, output, shared)
@@ -152,12 +153,17 @@ def _watch(owners: list[Any]) -> set[int]:
     return set(map(id, owners))
 
 
-def _share(jaxpr: Jaxpr, with_derivatives: bool) -> _Shared:
+def _share(jaxpr: Jaxpr, consts: list[Any], with_derivatives: bool) -> tuple[_Shared, list[Any]]:
+    """Also gives the arrays that the shared trace takes."""
+    key = computation(jaxpr, with_derivatives)
+    if key not in _shared and jax.sharding.get_abstract_mesh().empty:
+        jaxpr, numbers = with_changes_as_inputs(jaxpr, family(key))
+        key, consts = computation(jaxpr, with_derivatives) if numbers else key, [*numbers, *consts]
     own = _Shared(jaxpr)
-    shared = _shared.setdefault(computation(jaxpr, with_derivatives), own)
+    shared = _shared.setdefault(key, own)
     if shared is own:
         _when_gone(own, id(jaxpr))
-    return shared
+    return shared, consts
 
 
 def _when_gone(owner: Any, tag: int) -> weakref.finalize:

@@ -5,16 +5,26 @@ import functools
 import os
 import types
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.extend.core import Jaxpr, Literal
 
-from .arrays import is_key
 from .snapshot import PLAIN, Same
 
 _WITH_DERIVATIVE_RULES = {"custom_jvp_call", "custom_vjp_call"}
+
+
+class _Number(NamedTuple):
+    contents: Hashable
+
+
+def family(computation: Hashable) -> int:
+    """Equal for computations that differ only in the numbers written into them."""
+    if isinstance(computation, _Number):
+        return 0
+    return hash(tuple(map(family, computation)) if type(computation) is tuple else computation)
 
 
 def computation(jaxpr: Jaxpr, with_derivatives: bool) -> Hashable:
@@ -28,7 +38,9 @@ def computation(jaxpr: Jaxpr, with_derivatives: bool) -> Hashable:
         return tuple(
             (
                 a.aval,
-                _contents(a.val) if isinstance(a, Literal) else numbers.setdefault(a, len(numbers)),
+                _Number(_contents(a.val))
+                if isinstance(a, Literal)
+                else numbers.setdefault(a, len(numbers)),
             )
             for a in given
         )
@@ -111,5 +123,6 @@ def _by_value(value: Any) -> Hashable:
 
 
 def _contents(constant: Any) -> Hashable:
-    array = np.asarray(jax.random.key_data(constant) if is_key(constant) else constant)
+    is_key = jax.dtypes.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key)
+    array = np.asarray(jax.random.key_data(constant) if is_key else constant)
     return array.dtype, array.shape, array.tobytes()
