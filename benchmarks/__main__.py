@@ -7,6 +7,7 @@ from .helpers import runner
 
 # Each script has `measure(options)`, which yields its tables. True: it reads NIST's files.
 SCRIPTS = {
+    "first_answer": False,
     "jobs": False,
     "bulk_fits": False,
     "portfolios": False,

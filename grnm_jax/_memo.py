@@ -6,11 +6,13 @@ Here each static form gets a `jit` of its own, which goes when it is forgotten o
 
 import abc
 import collections
+import contextlib
 import dataclasses
 import functools
+import gc
 import threading
 import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, Generic, TypeVar
 
 import equinox as eqx
@@ -97,6 +99,18 @@ class Packed:
         )
 
 
+@contextlib.contextmanager
+def collector_paused() -> Iterator[None]:
+    """A trace makes many objects that all stay alive. Searching them takes a third of its time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
 def jit(function: Callable[..., T]) -> Callable[..., T]:
     """As `jax.jit`."""
     programs: Memo[Any] = Memo()
@@ -108,6 +122,8 @@ def jit(function: Callable[..., T]) -> Callable[..., T]:
         if program is None:
             flat = _named(function, lambda *leaves: function(*structure.unflatten(leaves)))
             program = programs.put(structure, jax.jit(flat), tags_in(args))
+            with collector_paused():
+                return program(*leaves)
         return program(*leaves)
 
     return call
@@ -125,6 +141,8 @@ def filter_jit(function: Callable[..., T]) -> Callable[..., T]:
         if program is None:
             flat = _named(function, lambda packed: Packed.of(function(*packed.unpack())))
             program = programs.put(key, jax.jit(flat), tags_in(args))
+            with collector_paused():
+                return program(packed).unpack()
         return program(packed).unpack()
 
     return call

@@ -19,6 +19,8 @@ from .._inputs.squares import read_loss, read_residuals, require_same_shapes
 from .._memo import filter_jit, jit
 from .._methods.base import Method
 from .._schedules import machine, relay
+from .._schedules.machine import Run, Setup
+from .._schedules.platforms import in_turn_on_cpu
 from .._schedules.sharding import on_each_device
 from .._solve.solution import Solution, summarise
 from .._solve.state import (
@@ -164,20 +166,21 @@ def _expecting(state: State, residuals: PyTree) -> State:
 
 @functools.cache
 def _teller(stage: int) -> Callable[..., State]:
-    def step(state: State, value: Scalar | None, residuals: PyTree, aux: PyTree) -> State:
-        setup, run = state._setup, state._run
+    def step(setup: Setup, run: Run, value: Scalar | None, residuals: PyTree, aux: PyTree) -> Run:
         if residuals is None:
             residuals = jax.tree.map(lambda a: jnp.full_like(a, jnp.nan), run.tally.residuals)
         elif setup.loss is not None:
             require_same_shapes(residuals, run.tally.residuals)
             value = setup.loss.value(residuals)
         told = functools.partial(machine.step, value=value, aux=aux, residuals=residuals)
-        run = relay.taken_over(setup, relay.in_stage(setup, run, stage, told), stage)
-        return replace(state, _run=run)
+        return relay.in_stage(replace(setup, stage=stage), run, told)
+
+    def in_turn(state: State, *told: PyTree) -> State:
+        return replace(state, _run=in_turn_on_cpu(step, state._setup, state._run, *told))
 
     @jit
     def tell(state: State, *told: PyTree) -> State:
-        return _each_run(step, state, *told)
+        return _each_run(in_turn, state, *told)
 
     return tell
 

@@ -1,7 +1,8 @@
 """Many runs, each leaf stored once along only the `vmap` axes that it varies on."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -11,6 +12,8 @@ from jax import lax
 from .._traced import Traced
 from .._types import Count
 from .machine import Run, Setup
+
+T = TypeVar("T")
 
 
 class Job(NamedTuple):
@@ -55,6 +58,19 @@ class Batch(eqx.Module):
         """A job whose leaves say whether they differ between runs."""
         return self.structure.unflatten([any(mapped) for mapped in self.mapped])
 
+    def map(self, function: Callable[..., T], *more: Any) -> T:
+        """`function` of each job and its row of `more`. Like those, the results lie along one axis."""
+        more = jax.tree.map(lambda leaf: leaf.reshape(self.shape + leaf.shape[1:]), more)
+
+        def mapped(leaves: list[jax.Array], more: Any) -> T:
+            return function(self.structure.unflatten(leaves), *more)
+
+        for axis in reversed(range(len(self.shape))):
+            axes = [0 if flags[axis] else None for flags in self.mapped]
+            mapped = jax.vmap(mapped, (axes, 0), axis_size=self.shape[axis])
+        results = mapped(self.leaves, more)
+        return jax.tree.map(lambda a: a.reshape(self.size, *a.shape[len(self.shape) :]), results)
+
     def runs(self) -> Run:
         """Every job's run, along one axis."""
 
@@ -65,3 +81,12 @@ class Batch(eqx.Module):
 
         whole, mapped = map(self.structure.unflatten, (self.leaves, self.mapped))
         return jax.tree.map(spread, whole.run, mapped.run)
+
+    def with_runs(self, runs: Run) -> "Batch":
+        """With these runs, which lie along one axis, in place of its own."""
+        whole = self.structure.unflatten(self.leaves)
+        runs = jax.tree.map(lambda leaf: leaf.reshape(self.shape + leaf.shape[1:]), runs)
+        leaves, structure = jax.tree.flatten(whole._replace(run=runs))
+        others = len(jax.tree.leaves(whole._replace(run=None)))
+        mapped = self.mapped[:others] + ((True,) * len(self.shape),) * (len(leaves) - others)
+        return Batch(leaves, structure, self.shape, mapped)

@@ -9,7 +9,7 @@ from jax.export import is_symbolic_dim
 
 from .._traced import Traced
 from .._types import Count
-from . import machine
+from . import machine, relay
 from .batch import Batch
 from .costs import Form, cost
 from .fusion import fuses
@@ -37,7 +37,7 @@ def lockstep_on_cpu(batch: Batch) -> Hardware:
     for hardware in LANES:
         if fuses(functools.partial(_in_lanes, lanes=hardware.slots), batch):
             _, setup, run = batch.job(jnp.int32(0))
-            return hardware if fuses(machine.attend, setup, run) else CPU
+            return hardware if fuses(machine.attend, setup, relay.entered(setup, run)) else CPU
     return CPU
 
 

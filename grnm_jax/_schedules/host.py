@@ -14,8 +14,8 @@ import numpy as np
 from jax import lax
 
 from .._codes import Status, Step
-from .._memo import Memo
-from .._trees import conform
+from .._memo import Memo, collector_paused
+from .._trees import conform, replace
 from . import machine, relay
 from .fusion import call_fused
 from .machine import Run, Setup
@@ -131,12 +131,19 @@ def _compile(packing: _Packing, stage: int) -> tuple[Any, Any]:
         return fused.lower(as_words(np.zeros(vector.shape)), large).compile()
 
     def tell(value: Any, setup: Setup, run: Run) -> Run:
-        return relay.in_stage(setup, run, stage, lambda *own: machine.tell(*own, value, None))
+        setup = replace(setup, stage=stage)
+        own = relay.entered(setup, run)
+        return relay.left(setup, run, own, machine.tell(setup, own, value, None))
 
     def attend(_: Any, setup: Setup, run: Run) -> Run:
-        return relay.taken_over(setup, relay.in_stage(setup, run, stage, machine.attend), stage)
+        return relay.in_stage(replace(setup, stage=stage), run, machine.attend)
 
-    with jax.set_mesh(None), jax.enable_x64(True), jax.default_device(host_device()):
+    with (
+        jax.set_mesh(None),
+        jax.enable_x64(True),
+        jax.default_device(host_device()),
+        collector_paused(),
+    ):
         return compiled(tell), compiled(attend)
 
 

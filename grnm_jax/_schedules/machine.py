@@ -55,6 +55,11 @@ class Setup(eqx.Module):
     def stepper(self) -> Method:
         return self.stages[self.stage].method
 
+    @property
+    def budget(self) -> Count:
+        limit = self.stages[self.stage].most_evals
+        return self.max_evals if limit is None else jnp.minimum(self.max_evals, limit)
+
     def holds(self, progress: Progress, verified: bool) -> Flag:
         return self.stages[self.stage].rule._holds(progress, verified)
 
@@ -166,7 +171,7 @@ def _with_walk(setup: Setup, run: Run, walk: Walk) -> Run:
     watched = _is_watched(setup, run)
     waiting = (
         (walk.move == PLAN)
-        | (old.nfev >= setup.max_evals)
+        | (old.nfev >= setup.budget)
         | _diverged(run)
         | (walk.ended & (watched | setup.holds(progress(setup, run), verified=True)))
     )
@@ -199,7 +204,7 @@ def attend(setup: Setup, run: Run) -> Run:
         (met, Status.RULE_MET),
         (finished & ~(interrupted & hands_over), planned.status),
         (interrupted, Status.CALLBACK),
-        (seen.nfev >= setup.max_evals, Status.MAX_EVALS),
+        (seen.nfev >= setup.budget, Status.MAX_EVALS),
         default=Status.RUNNING,
     )
     return conform(replace(planned, status=status, waiting=False, history=history), run)

@@ -84,51 +84,66 @@ def is_in(run: Run, stage: int) -> Flag:
     return jnp.asarray(True) if run.relay is None else run.relay.stage == stage
 
 
-def in_stage(setup: Setup, run: Run, stage: int, act: Callable[[Setup, Run], Run]) -> Run:
-    """Let one stage `act`. It must not change a run that has ended, as those of others seem to."""
-    if run.relay is None:
-        return act(setup, run)
-    relay, is_its, limit = run.relay, is_in(run, stage), setup.stages[stage].most_evals
-    own_setup = replace(setup, stage=stage)
-    if limit is not None:
-        own_setup = replace(own_setup, max_evals=jnp.minimum(setup.max_evals, limit))
-    log, memory = _memory(setup, run, stage)
-    status = first_match((is_its, run.status), default=Status.UNCERTIFIED)
-    own = replace(run, walk=replace(run.walk, log=log), memory=memory, status=status, relay=None)
-    own = act(own_setup, own)
+def in_stage(setup: Setup, run: Run, act: Callable[[Setup, Run], Run]) -> Run:
+    """Let the setup's stage `act`, which must not change a run that has ended, or else begin."""
+    own = entered(setup, run)
+    return left(setup, run, own, taken_over(setup, run, act(setup, own)))
 
-    status = jnp.where(is_its, own.status, run.status)
-    if limit is not None:
+
+def entered(setup: Setup, run: Run) -> Run:
+    """The run as the setup's stage sees it. That of another stage seems to have ended."""
+    if run.relay is None:
+        return run
+    log, memory = _memory(setup, run, setup.stage)
+    status = first_match((is_in(run, setup.stage), run.status), default=Status.UNCERTIFIED)
+    return replace(run, walk=replace(run.walk, log=log), memory=memory, status=status, relay=None)
+
+
+def taken_over(setup: Setup, whole: Run, own: Run) -> Run:
+    """Begin the setup's stage at the best point, if the run has been handed to it."""
+    if setup.stage == 0:
+        return own
+
+    def begin() -> Run:
+        earlier, tally = setup.stages[setup.stage - 1].method, own.tally
+        findings = earlier._findings(_memory(setup, whole, setup.stage - 1)[1])
+        walk, memory = setup.stepper._resumed(_simplex_at(tally.x, setup), tally.fun, setup.region)
+        status = first_match((tally.nfev >= setup.budget, Status.MAX_EVALS), default=Status.RUNNING)
+        return replace(
+            own, walk=walk, memory=setup.stepper._informed(memory, findings), status=status
+        )
+
+    is_due = is_in(whole, setup.stage) & (whole.status == int(Status.UNCERTIFIED))
+    return update_if(is_due, begin, vary(own, varying_axes((setup, whole))))
+
+
+def left(setup: Setup, whole: Run, before: Run, own: Run) -> Run:
+    """The `whole` run, after a stage has taken it from `before` to `own`."""
+    if whole.relay is None:
+        return own
+    relay, stage, is_its = whole.relay, setup.stage, is_in(whole, setup.stage)
+    status = jnp.where(is_its, own.status, whole.status)
+    if (limit := setup.stages[stage].most_evals) is not None:
         ends = (status == int(Status.CONVERGED)) | (status == int(Status.PRECISION_LIMIT))
         ends |= (status == int(Status.MAX_EVALS)) & (own.tally.nfev >= limit)
         status = first_match((is_its & ends, Status.UNCERTIFIED), default=status)
-    hands_over = is_its & run.running & (status == int(Status.UNCERTIFIED))
-    before, after = (own_setup.stepper._counts(m) for m in (memory, own.memory))
-    added = {name: relay.counts[name] + after[name] - before[name] for name in after}
-    relay = replace(
-        relay, stage=jnp.where(hands_over, stage + 1, relay.stage), counts=relay.counts | added
-    )
-    new = replace(own, status=status, relay=relay)
-    return new if stage == 0 else _with_memory(setup, new, stage, run, is_its)
-
-
-def taken_over(setup: Setup, run: Run, stage: int) -> Run:
-    """Begin a stage at the best point, if the run has been handed to it."""
+    hands_over = is_its & (status == int(Status.UNCERTIFIED))
+    old, new = (setup.stepper._counts(run.memory) for run in (before, own))
+    counts = relay.counts | {name: relay.counts[name] + new[name] - old[name] for name in new}
+    relay = replace(relay, stage=jnp.where(hands_over, stage + 1, relay.stage), counts=counts)
     if stage == 0:
-        return run
+        return replace(own, status=status, relay=relay)
 
-    def begin() -> Run:
-        earlier, method = (setup.stages[k].method for k in (stage - 1, stage))
-        simplex = _simplex_at(run.tally.x, setup)
-        walk, memory = method._resumed(simplex, run.tally.fun, setup.region)
-        memory = method._informed(memory, earlier._findings(_memory(setup, run, stage - 1)[1]))
-        is_spent = run.tally.nfev >= setup.max_evals
-        status = first_match((is_spent, Status.MAX_EVALS), default=Status.RUNNING)
-        new = replace(run, walk=walk, memory=memory, status=status)
-        return _with_memory(setup, new, stage, run, jnp.asarray(True))
-
-    run = vary(run, varying_axes((setup, run)))
-    return update_if(is_in(run, stage) & (run.status == int(Status.UNCERTIFIED)), begin, run)
+    later = list(relay.later)
+    later[stage - 1] = _stowed((own.walk.log, own.memory), later[stage - 1])
+    first = setup.stages[0].method._showing(whole.memory, own.memory)
+    return replace(
+        own,
+        walk=replace(own.walk, log=whole.walk.log),
+        memory=select(is_its, first, whole.memory),
+        status=status,
+        relay=replace(relay, later=tuple(later)),
+    )
 
 
 def _simplex_at(x: Vector, setup: Setup) -> Vertices:
@@ -162,19 +177,11 @@ def _memory(setup: Setup, run: Run, stage: int) -> tuple[Any, Any]:
     )
 
 
-def _with_memory(setup: Setup, own: Run, stage: int, whole: Run, is_its: Flag) -> Run:
-    """`own` has a later stage's log and memory. Stow those, and put back the first stage's."""
-    later = list(own.relay.later)
-    parts = _by_kind(jax.tree.leaves((own.walk.log, own.memory)))
-    later[stage - 1] = Stowed(
-        *(
-            jnp.concatenate([conform(jnp.ravel(leaf), like) for leaf in part])
-            for part, like in zip(parts, later[stage - 1], strict=True)
-        )
+def _stowed(memory: Any, like: Stowed) -> Stowed:
+    parts = zip(_by_kind(jax.tree.leaves(memory)), like, strict=True)
+    return Stowed(
+        *(jnp.concatenate([conform(a.ravel(), old) for a in part]) for part, old in parts)
     )
-    memory = select(is_its, setup.stepper._showing(whole.memory, own.memory), whole.memory)
-    walk, relay = replace(own.walk, log=whole.walk.log), replace(own.relay, later=tuple(later))
-    return replace(own, walk=walk, memory=memory, relay=relay)
 
 
 def _is_float(leaf: Any) -> bool:

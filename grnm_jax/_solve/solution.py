@@ -14,7 +14,7 @@ from .._geometry.region import Region
 from .._inputs.labels import labels_by_path
 from .._schedules import relay
 from .._schedules.history import History
-from .._schedules.machine import progress, shown_ranking
+from .._schedules.machine import Run, Setup, progress, shown_ranking
 from .._trees import replace
 from .._types import Scalar, Vector
 from .printing import describe
@@ -124,9 +124,9 @@ class Solution(eqx.Module):
         return describe(self)
 
 
-def best_of(state: State) -> tuple[Vector, Scalar]:
+def best_of(setup: Setup, run: Run) -> tuple[Vector, Scalar]:
     """The flat point to report, and its value."""
-    loss, run = state._setup.loss, state._run
+    loss = setup.loss
     if loss is None or not loss.has_gaps:
         return run.tally.x, run.tally.fun
     unfitted = run.status == int(Status.TOO_FEW_POINTS)
@@ -158,8 +158,26 @@ def named(solution: Solution, names: Sequence[str]) -> Solution:
 
 
 def summarise(state: State) -> Solution:
-    layout, setup, run = state._layout, state._setup, state._run
-    tally, history, (x, fun) = run.tally, run.history, best_of(state)
+    return arranged(figures(state._setup, state._run), state)
+
+
+def arranged(flat: Solution, state: State) -> Solution:
+    """`figures` in the start's form, with what the state holds as it is."""
+    layout, tally, history = state._layout, state._run.tally, state._run.history
+    return replace(
+        flat,
+        x=layout.unflatten(flat.x),
+        stderr=None if flat.stderr is None else layout.parameters(flat.stderr),
+        history=None if history is None else replace(history, x=layout.parameters(history.x)),
+        aux=tally.aux,
+        residuals=tally.residuals,
+        state=state,
+    )
+
+
+def figures(setup: Setup, run: Run) -> Solution:
+    """The part of a result that takes computing, with flat parameters."""
+    tally, (x, fun) = run.tally, best_of(setup, run)
     success = (run.status == int(Status.CONVERGED)) | (run.status == int(Status.RULE_MET))
     stopped_by: dict[str, Array] = {}
     for rule in setup.rule._leaves():
@@ -169,7 +187,7 @@ def summarise(state: State) -> Solution:
         verified = (run.status == int(Status.CONVERGED)) | (not rule._suggests_minimum)
         stopped_by[name] = success & verified & rule._test(progress(setup, run))
     return Solution(
-        x=layout.unflatten(x),
+        x=x,
         fun=fun,
         success=success,
         status=run.status,
@@ -178,12 +196,11 @@ def summarise(state: State) -> Solution:
         simplex=shown_ranking(setup, run).simplex,
         simplex_values=jnp.where(jnp.isnan(run.walk.values), jnp.inf, run.walk.values),
         stopped_by=stopped_by,
-        stats=_stats(state),
-        aux=tally.aux,
-        history=None if history is None else replace(history, x=layout.parameters(history.x)),
-        state=state,
+        stats=_stats(setup, run),
+        aux=None,
+        history=None,
+        state=None,
         _noise=tally.noise,
-        residuals=tally.residuals,
         violation=_violation(setup.region, tally.x),
     )
 
@@ -192,10 +209,10 @@ def _violation(region: Region, x: Vector) -> Scalar:
     return region.excess(region.values(x)) if region.is_constrained else jnp.zeros((), x.dtype)
 
 
-def _stats(state: State) -> Stats:
-    tally = state._run.tally
+def _stats(setup: Setup, run: Run) -> Stats:
+    tally = run.tally
     steps = {kind: tally.steps[int(kind)] for kind in Step}
-    first_simplex = len(state._run.walk.values)
+    first_simplex = len(run.walk.values)
     return Stats(
         reflections=steps[Step.REFLECT],
         expansions=steps[Step.EXPAND],
@@ -210,5 +227,5 @@ def _stats(state: State) -> Stats:
         secant_steps=steps[Step.SECANT],
         gauss_newton_steps=steps[Step.GAUSS_NEWTON],
         non_nm_evals=jnp.maximum(tally.nfev - tally.classic_evals - first_simplex, 0),
-        **relay.counts(state._setup, state._run),
+        **relay.counts(setup, run),
     )

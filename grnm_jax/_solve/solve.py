@@ -26,15 +26,23 @@ from .._schedules import relay
 from .._schedules.batch import Job
 from .._schedules.choice import Schedule
 from .._schedules.dispatch import finish
-from .._schedules.machine import Run, Setup
+from .._schedules.machine import Run
 from .._schedules.sharding import on_each_device
 from .._traced import Traced
-from .._trees import replace, select, vary, varying_axes
+from .._trees import replace, select, varying_axes
 from .._types import Flag, Scalar
 from .callback import Observer, listening
 from .constrained_derivatives import attach_within
 from .derivatives import Inputs, attach
-from .solution import Solution, best_of, summarise, uncertainty_of, with_names, with_uncertainty
+from .solution import (
+    Solution,
+    arranged,
+    best_of,
+    figures,
+    uncertainty_of,
+    with_names,
+    with_uncertainty,
+)
 from .state import (
     State,
     begin,
@@ -134,11 +142,7 @@ def first_stage(fun: Objective, start: Request | State, args: Any, driver: Drive
     state, objective = _prepared(
         fun, begin(start, args, fun.residual_count) if is_new else start, args
     )
-    state = _finished(objective, state, driver, 0)
-    if driver.errors is None:
-        return summarise(state)
-    found = _errors(objective, state, driver.errors, 0, is_new)
-    return with_uncertainty(summarise(state), found)
+    return _finished(objective, state, driver, 0, is_new)
 
 
 @filter_jit
@@ -146,12 +150,11 @@ def first_stage(fun: Objective, start: Request | State, args: Any, driver: Drive
 def later_stage(
     fun: Objective, state: State, known: Uncertainty | None, args: Any, driver: Driver, stage: int
 ) -> Solution:
-    objective = _objective(fun, state, args)
-    state = _finished(objective, state, driver, stage)
-    if known is None or driver.errors is None:
-        return summarise(state)
-    found = _errors(objective, state, driver.errors, stage, False)
-    return with_uncertainty(summarise(state), select(relay.is_in(state._run, stage), found, known))
+    solution = _finished(_objective(fun, state, args), state, driver, stage, False)
+    if known is None:
+        return solution
+    is_its = relay.is_in(state._run, stage)
+    return with_uncertainty(solution, select(is_its, uncertainty_of(solution), known))
 
 
 def state_of(fun: Objective, request: Request, args: Any, run: Run) -> State:
@@ -169,23 +172,24 @@ def _prepared(fun: Objective, state: State, args: Any) -> tuple[State, Traced]:
     return state if fun.loss is None else with_residuals(state, fun.loss, *residuals), objective
 
 
-def _finished(objective: Traced, state: State, driver: Driver, stage: int) -> State:
-    def to_its_end(setup: Setup, run: Run) -> Run:
-        setup = replace(setup, observer=driver.observer)
-        return finish(lax.stop_gradient(Job(objective, setup, run)), driver.schedule)
+def _finished(
+    objective: Traced, state: State, driver: Driver, stage: int, is_new: bool
+) -> Solution:
+    def conclude(job: Job) -> tuple[Run, Solution]:
+        job = job._replace(setup=replace(job.setup, stage=0, observer=None))
+        flat = figures(job.setup, job.run)
+        if driver.errors is None:
+            return job.run, flat
+        wanted = relay.is_in(job.run, stage) & (job.run.status == int(Status.CONVERGED))
+        return job.run, with_uncertainty(flat, estimate(job, wanted, driver.errors, is_new))
 
-    setup = vary(state._setup, varying_axes((objective, state)))
-    run = relay.taken_over(setup, state._run, stage)
-    return replace(state, _run=relay.in_stage(setup, run, stage, to_its_end))
-
-
-def _errors(
-    objective: Traced, state: State, errors: Errors, stage: int, is_new: bool
-) -> Uncertainty:
-    job = lax.stop_gradient(Job(objective, state._setup, state._run))
-    wanted = relay.is_in(job.run, stage) & (job.run.status == int(Status.CONVERGED))
-    found = estimate(job, wanted, errors, is_new)
-    return found._replace(stderr=state._layout.parameters(found.stderr))
+    setup, run = replace(state._setup, stage=stage, observer=driver.observer), state._run
+    # The first stage would only copy the memories of the others.
+    aside = run.relay.later if run.relay and stage == 0 else None
+    run = replace(run, relay=replace(run.relay, later=())) if aside else run
+    run, flat = finish(lax.stop_gradient(Job(objective, setup, run)), driver.schedule, conclude)
+    run = replace(run, relay=replace(run.relay, later=aside)) if aside else run
+    return arranged(flat, replace(state, _run=run))
 
 
 @filter_jit
@@ -193,7 +197,11 @@ def _attached(
     fun: Objective, state: State, success: Flag, args: Any, given: Request | Region
 ) -> tuple[PyTree, Scalar]:
     """The best point and its value, with their derivatives."""
-    objective, region, best = _objective(fun, state, args), state._setup.region, best_of(state)
+    objective, region, best = (
+        _objective(fun, state, args),
+        state._setup.region,
+        best_of(state._setup, state._run),
+    )
     if region.is_constrained:
         conditions = traced_conditions(given, args) if isinstance(given, Request) else {}
         region = replace(region, lower=given.lower, upper=given.upper, **conditions)

@@ -13,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from .._files.names import solution_arrays
 from .._inputs.options import Request, read_options
 from .._inputs.stored import row_bytes
-from .._memo import Memo, Packed, tags_in
+from .._memo import Memo, Packed, collector_paused, tags_in
 from .._schedules import relay
 from .._solve.callback import Observer
 from .._solve.solution import Solution, uncertainty_of
@@ -161,7 +161,7 @@ def _compiled(program: _Program, stage: int, kept: Any, tags: set[int]) -> tuple
     key = program, stage
     if (known := _programs.get(key)) is not None:
         return known
-    with _compiling:
+    with _compiling, collector_paused():
         return _programs.get(key) or _programs.put(key, _compile(program, stage, kept), tags)
 
 

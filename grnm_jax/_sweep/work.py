@@ -132,15 +132,13 @@ class Work:
         pairs = zip(jax.tree.leaves(call.args), jax.tree.leaves(flags.args), strict=True)
         kept = [flag for leaf, flag in pairs if numbers_in(leaf)]
         flags = flags._replace(fun=jax.tree.map(lambda _: False, fun), args=kept)
-        x0 = jax.tree.map(_as_read, call.x0, request.layout.unflatten(request.x0))
+        x0 = call.x0
+        if not any(jax.tree.leaves(flags.x0)):  # A plain number would be part of the program.
+            x0 = request.layout.unflatten(request.x0)
+            flags = flags._replace(x0=jax.tree.map(lambda _: False, x0))
         work = self.with_call(call._replace(fun=fun, x0=x0, args=numbers_in(call.args)), flags)
         errors = read_errors(call.options["covariance"], call.options["absolute_sigma"], one.fun)
         return work.with_options(shared | {"errors": errors}, per_run=False)
-
-
-def _as_read(given: Any, read: Any) -> Any:
-    """A plain number would be part of the program."""
-    return read if isinstance(given, int | float) else given
 
 
 def plain(array: Any) -> Any:

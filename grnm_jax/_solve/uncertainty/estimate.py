@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, PyTree
 
 from ..._codes import Doubt
@@ -18,9 +19,8 @@ from ..._inputs.options import Errors
 from ..._methods.rounds.advance import Local
 from ..._schedules.batch import Job
 from ..._schedules.machine import Setup, Tally
-from ..._schedules.platforms import in_turn_on_cpu
 from ..._traced import Traced, calls_back
-from ..._trees import first_match, replace, select, update_if
+from ..._trees import first_match, select, update_if
 from ..._types import Basis, Count, Flag, Residuals, Scalar, Vector
 from .measure import Curvature, measure
 from .spreads import is_free, spreads_of
@@ -35,7 +35,7 @@ class Uncertainty(NamedTuple):
 def estimate(job: Job, wanted: Flag, errors: Errors, is_new: bool) -> Uncertainty:
     """`is_new`: whether the run was all made by this program, so that its memory is whole."""
     objective, setup, run = job
-    setup, tally, local = replace(setup, observer=None), run.tally, run.memory
+    tally, local = run.tally, run.memory
     if is_new and isinstance(local, Local) and _check_suffices(setup):
         found = Curvature(local.check.stencil, local.hessian, jnp.asarray(False), None)
         args = tally.x, setup.region, setup.loss, tally.residuals, errors == "absolute"
@@ -45,9 +45,9 @@ def estimate(job: Job, wanted: Flag, errors: Errors, is_new: bool) -> Uncertaint
     def of_run(objective: Traced, setup: Setup, tally: Tally, wanted: Flag) -> Uncertainty:
         return update_if(wanted, lambda: _measured(objective, setup, tally, errors), _none(tally.x))
 
-    if calls_back(objective.jaxpr):  # Or it would be called for failed runs too.
-        return jax.custom_batching.sequential_vmap(of_run)(objective, setup, tally, wanted)
-    return in_turn_on_cpu(of_run, objective, setup, tally, wanted)
+    # In lockstep, a callback would be called for failed runs too, if it can be batched at all.
+    each = sequential_vmap(of_run) if calls_back(objective.jaxpr) else of_run
+    return each(objective, setup, tally, wanted)
 
 
 def _check_suffices(setup: Setup) -> bool:
