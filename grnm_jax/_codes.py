@@ -158,8 +158,8 @@ class Step(IntEnum):
     MODEL = 10
     """Tried a point proposed by a quadratic model."""
     CLOUD = 11
-    """Tried a cloud of points or, under noise, evaluated the cloud's centre many times."""
+    """Tried a generation of the evolution strategy or, under noise, its centre many times."""
     SECANT = 12
-    """Measured the slopes by differences, and searched along a quasi-Newton direction."""
+    """Tried a BFGS step and, if it was lower, measured the slopes there by differences."""
     GAUSS_NEWTON = 13
-    """Measured how the residuals change by differences, and tried the step that this suggests."""
+    """Tried a Levenberg-Marquardt step and, if it was lower, measured the Jacobian there."""

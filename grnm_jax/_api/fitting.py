@@ -24,7 +24,7 @@ from .._inputs.options import CONDITIONS, by_label
 from .._inputs.squares import SumOfSquares
 from .._inputs.stored import is_stored
 from .._solve.solution import Solution
-from .._sweep.plan import PLAN_OPTIONS
+from .._sweep.chunking import CHUNKING_OPTIONS
 from .._sweep.run import run_sweep
 from .minimize import minimize
 
@@ -115,7 +115,7 @@ def _needs_whole(y: Any, options: dict[str, Any]) -> bool:
 
 
 def _fit(fun: SumOfSquares, curves: Curves, p0: PyTree, options: dict[str, Any]) -> Any:
-    sweeps = options.keys() & {*PLAN_OPTIONS, "option_axes"}
+    sweeps = options.keys() & {*CHUNKING_OPTIONS, "option_axes"}
     if not (curves.shape or sweeps):
         return minimize(fun, curves.p0, curves.args, **options)
     if sweeps or not is_traced(fun, curves, options):

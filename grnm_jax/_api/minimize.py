@@ -70,7 +70,7 @@ def minimize(
         key: For a random objective. It is then called as `fun(x, *args, key=subkey)`, with a
             fresh subkey each time. The subkeys depend on `key`, `x0` and `args` alone.
         covariance: Whether to give `sol.covariance` and `sol.stderr`. Unless `fun` is a
-            `SumOfSquares`, it is taken for a negative log-likelihood. The differences that this
+            `SumOfSquares`, it is taken for a negative log-likelihood. Further differences that this
             needs come after the run, and count towards neither `nfev` nor `max_evals`.
         absolute_sigma: For a plain sum of squares, whether the residuals are known to have a
             deviation of 1. Otherwise that is estimated from the fit, as in SciPy's `curve_fit`.

@@ -46,8 +46,8 @@ _RUN = {
     "walk.last_value": "walk.last_value",
     "walk.step": "walk.step",
     "walk.ended": "walk.ended",
-    "walk.leash": "walk.leash",
-    "walk.victim": "walk.victim",
+    "walk.leash": "walk.iterations_left",
+    "walk.victim": "walk.replaced",
     "tally.x": "tally.x",
     "tally.fun": "tally.fun",
     "tally.first_worst": "tally.first_worst",
@@ -83,7 +83,7 @@ _BLOCK = {
     "told": "walk.log.told",
     "evaluations": "walk.log.evaluations",
 }
-_COURSE = {
+_CHARTED = {
     "course.trial": "walk.log.trial",
     "course.last_point": "walk.log.last_point",
     "course.move": "walk.log.move",
@@ -147,7 +147,7 @@ def state_arrays(state: State) -> dict[str, Any]:
     """Every leaf of the state, by name."""
     setup, run, method = state._setup, _own_run(state), state._setup.method
     named = _pick(setup, _SETUP) | _pick(run, _RUN)
-    named |= {} if run is state._run else _pick(state._run, _COURSE)
+    named |= {} if run is state._run else _pick(state._run, _CHARTED)
     named |= numbers(method, "method") | numbers(setup.rule, "rule")
     named |= _by_path(run.history, "history") | _by_path(state._layout.other_arrays, "start")
     for name in ("constraints", "equalities"):
@@ -200,7 +200,7 @@ def _own_run(state: State) -> Run:
     run = state._run
     if not isinstance(run.memory, ChartedMemory):
         return run
-    return replace(run, walk=replace(run.walk, log=run.walk.log.log), memory=run.memory.inner)
+    return replace(run, walk=replace(run.walk, log=run.walk.log.inner), memory=run.memory.inner)
 
 
 def _pick(owner: Any, table: dict[str, str], prefix: str = "") -> dict[str, Any]:

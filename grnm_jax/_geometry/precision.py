@@ -54,6 +54,11 @@ def has_run_off(x: Vector, start: Vector, step: Vector) -> Bool[Array, " n"]:
     return (start != 0) & (jnp.abs(x) > _FAR * reach(start, step))
 
 
+def is_vast(x: Vector) -> Bool[Array, " n"]:
+    """So near to overflow that arithmetic on it soon fails."""
+    return jnp.abs(x) > jnp.finfo(x.dtype).max / 1e3
+
+
 def reach(x: Vector, step: Vector) -> Vector:
     """How far it is worth looking. A value such as 1e-10 says nothing about a parameter's size."""
     return jnp.maximum(magnitude(x, step), 1)

@@ -30,7 +30,7 @@ class Ranking(eqx.Module):
         index = self.order[rank] if isinstance(rank, int) else row(self.order, rank)
         return row(self.stored, index)
 
-    def insert(self, x: Vector, value: Scalar, drop: Count, allowed: Array) -> "Ranking":
+    def insert(self, x: Vector, value: Scalar, drop: Count, allowed: Array | bool) -> "Ranking":
         """Replace the vertex of rank `drop` by `x`, if that is `allowed` and `x` is better.
 
         `x` ranks after the vertices that are as good as it.

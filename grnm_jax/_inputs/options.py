@@ -39,7 +39,7 @@ _MAX_BUDGET = 2**31 - 1
 class ReadStep(NamedTuple):
     """A `Request`'s step, to pass to `read_options` again."""
 
-    flat: Vector
+    flat: Any
 
 
 class Request(eqx.Module):

@@ -86,11 +86,11 @@ class BoxComplex(Method[Memory]):
         return region.clip(random_in_bounds(x, low, high, key=key, vertices=count)[1:])
 
     def _start(self, simplex: Vertices, region: Region) -> tuple[Walk, Memory]:
-        walk = moves.first_walk(_made_feasible(simplex, simplex[0], region), leash=1)
+        walk = moves.first_walk(_made_feasible(simplex, simplex[0], region), iterations_left=1)
         return walk, Memory(jnp.int32(0), jnp.int32(0), walk.trial, walk.last_value)
 
     def _tell(self, walk: Walk, memory: Memory, region: Region, value: Scalar) -> Walk:
-        rejected = (walk.move == moves.PROBE) & ~(value < row(walk.values, walk.victim))
+        rejected = (walk.move == moves.PROBE) & ~(value < row(walk.values, walk.replaced))
         new = moves.absorb(walk, value, discard=rejected)
         return replace(new, move=jnp.where(rejected, moves.PLAN, new.move))
 
@@ -127,15 +127,15 @@ class BoxComplex(Method[Memory]):
         return select(redraws, restarted, end_or(walk, memory, region, small, next_walk))
 
     def _reflect(self, walk: Walk, failures: Count, region: Region) -> Walk:
-        victim = len(walk.values) - 1 - failures // _RETREATS
-        centroid = region.clip(walk.ranking.along_line(0.0, victim))
+        replaced = len(walk.values) - 1 - failures // _RETREATS
+        centroid = region.clip(walk.ranking.along_line(0.0, replaced))
         centroid = jnp.where(region.is_feasible(centroid), centroid, walk.best)
-        point = walk.ranking.along_line(self.reflect, victim)
+        point = walk.ranking.along_line(self.reflect, replaced)
         clipped = region.clip(point)
         point = jnp.where(clipped == point, point, clipped + _INSIDE * (centroid - clipped))
         point = jnp.where(failures % _RETREATS == 0, point, (walk.last_point + centroid) / 2)
         point = _made_feasible(point[None], centroid, region)[0]
-        return moves.probe(walk, point, Step.REFLECT, victim)
+        return moves.probe(walk, point, Step.REFLECT, replaced)
 
 
 def _made_feasible(points: Vertices, anchor: Vector, region: Region) -> Vertices:

@@ -49,7 +49,7 @@ class ONeillRestart(Restart):
 
         on_axis = jnp.arange(x.size, dtype=jnp.int32) == tried // 2
         point = x + jnp.where(on_axis, jnp.where(tried % 2 == 0, step, -step), 0)
-        test = moves.probe(walk, region.clip(point), Step.POLL, victim=0)
+        test = moves.probe(walk, region.clip(point), Step.POLL, replaced=0)
         fresh = region.clip(axis(x, region.fit_step(x, step))[1:])
         restart = moves.fill(walk, fresh, Step.RESTART, moves.FOREVER)
         plan = Plan(

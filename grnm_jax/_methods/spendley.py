@@ -37,19 +37,19 @@ class Spendley(Method[None]):
         return regular(x0, step)
 
     def _start(self, simplex: Vertices, region: Region) -> tuple[Walk, None]:
-        return moves.first_walk(simplex, leash=1), None
+        return moves.first_walk(simplex, iterations_left=1), None
 
     def _tell(self, walk: Walk, memory: None, region: Region, value: Scalar) -> Walk:
         worst = len(walk.values) - 1
-        rejected = (walk.move == moves.PROBE) & ~(value < row(walk.values, walk.victim))
-        gives_up = rejected & (walk.victim < worst)
+        rejected = (walk.move == moves.PROBE) & ~(value < row(walk.values, walk.replaced))
+        gives_up = rejected & (walk.replaced < worst)
         new = moves.absorb(walk, value, discard=rejected)
-        victim = jnp.where(rejected, worst - 1, worst)
-        point = region.clip(new.ranking.along_line(1.0, victim))
+        replaced = jnp.where(rejected, worst - 1, worst)
+        point = region.clip(new.ranking.along_line(1.0, replaced))
         # `step` must still name the iteration that just ended.
         step = jnp.where(walk.move == moves.PROBE, int(Step.REFLECT), walk.step)
         paused = replace(new, move=jnp.where(gives_up, moves.PLAN, new.move))
-        reflection = moves.probe(new, point, step, victim)
+        reflection = moves.probe(new, point, step, replaced)
         return select(gives_up | (new.move == moves.FILL), paused, reflection)
 
     def _plan(self, walk: Walk, memory: None, region: Region, small: Flag) -> Plan:

@@ -46,9 +46,9 @@ class Walk(eqx.Module):
     """The kind of the iteration in progress, or of the one that just ended."""
     ended: Flag
     """Whether the latest evaluation ended an iteration."""
-    leash: Count
+    iterations_left: Count
     """How many more iterations may end before the method plans again."""
-    victim: Count
+    replaced: Count
     """The vertex that a probe replaces, if it is better than that vertex. -1 is none."""
     log: Any = None
     """What a method records of each evaluation, if anything."""
@@ -66,7 +66,7 @@ class Walk(eqx.Module):
         return self.ranking.vertex(0)
 
 
-def first_walk(simplex: Vertices, leash: int = FOREVER) -> Walk:
+def first_walk(simplex: Vertices, iterations_left: int = FOREVER) -> Walk:
     """A walk about to evaluate the vertices in the order given."""
     return Walk(
         ranking=Ranking.of(simplex[::-1], jnp.full(len(simplex), jnp.nan, simplex.dtype)),
@@ -76,40 +76,47 @@ def first_walk(simplex: Vertices, leash: int = FOREVER) -> Walk:
         last_value=jnp.full((), jnp.inf, simplex.dtype),
         step=jnp.int32(Step.INITIAL),
         ended=jnp.asarray(False),
-        leash=jnp.int32(leash),
-        victim=jnp.int32(0),
+        iterations_left=jnp.int32(iterations_left),
+        replaced=jnp.int32(0),
     )
 
 
-def fill(walk: Walk, others: Array, step: Step | Count, leash: Count | int = 1) -> Walk:
+def fill(walk: Walk, others: Array, step: Step | Count, iterations_left: Count | int = 1) -> Walk:
     """Keep the best vertex, and evaluate `others` in place of the rest."""
     # Each insertion drops the last rank, so waiting vertices queue there in reverse.
     simplex = jnp.concatenate([walk.best[None], others[::-1]])
     values = jnp.where(jnp.arange(len(simplex)) == 0, walk.values, jnp.nan)
-    changes = dict(move=FILL, trial=others[0], step=step, leash=leash)
+    changes = dict(move=FILL, trial=others[0], step=step, iterations_left=iterations_left)
     return conform(replace(walk, ranking=Ranking.of(simplex, values), **changes), walk)
 
 
-def probe(walk: Walk, point: Vector, step: Step | Count, victim: Count | int) -> Walk:
-    """Try one point in place of vertex `victim`, then plan."""
-    return conform(replace(walk, move=PROBE, trial=point, step=step, leash=1, victim=victim), walk)
+def probe(walk: Walk, point: Vector, step: Step | Count, replaced: Count | int) -> Walk:
+    """Try one point in place of vertex `replaced`, then plan."""
+    return conform(
+        replace(walk, move=PROBE, trial=point, step=step, iterations_left=1, replaced=replaced),
+        walk,
+    )
 
 
-def reflect(walk: Walk, gamma: Scalar, place: Placer, leash: Count | int = FOREVER) -> Walk:
-    """Go on with classic steps, until one fails or `leash` of them are done."""
+def reflect(
+    walk: Walk, gamma: Scalar, place: Placer, iterations_left: Count | int = FOREVER
+) -> Walk:
+    """Go on with classic steps, until one fails or `iterations_left` of them are done."""
     trial = place(walk.ranking.along_line(gamma))
-    return conform(replace(walk, move=REFLECT, trial=trial, leash=leash), walk)
+    return conform(replace(walk, move=REFLECT, trial=trial, iterations_left=iterations_left), walk)
 
 
 def pseudo_expand(walk: Walk, vertex: Vector, gamma: Coefficients, place: Placer) -> Walk:
     """Try the point beyond `vertex`, opposite the rest, which completes a positive basis."""
     to_rest = jnp.sum(walk.ranking.stored - vertex[None], axis=0) / vertex.size
     point = vertex - (gamma.expand / gamma.reflect - 1) * to_rest
-    return probe(walk, place(point), Step.PSEUDO_EXPAND, victim=0)
+    return probe(walk, place(point), Step.PSEUDO_EXPAND, replaced=0)
 
 
-def shrink(walk: Walk, factor: Scalar, place: Placer, leash: Count | int = FOREVER) -> Walk:
-    return fill(walk, place(shrunk(walk.simplex, factor)), Step.SHRINK, leash)
+def shrink(
+    walk: Walk, factor: Scalar, place: Placer, iterations_left: Count | int = FOREVER
+) -> Walk:
+    return fill(walk, place(shrunk(walk.simplex, factor)), Step.SHRINK, iterations_left)
 
 
 def advance(
@@ -157,20 +164,20 @@ def advance(
 
 def absorb(walk: Walk, value: Scalar, discard: Flag) -> Walk:
     """Put the trial point in the simplex. That ends the iteration, unless a fill goes on."""
-    drop = jnp.where(walk.move == PROBE, walk.victim, len(walk.values) - 1)
+    drop = jnp.where(walk.move == PROBE, walk.replaced, len(walk.values) - 1)
     ranking = walk.ranking.insert(walk.trial, value, drop, ~discard)
     filling = jnp.isnan(ranking.values[-1])
     ended = ~(discard | filling)
-    leash = walk.leash - ended.astype(jnp.int32)
+    iterations_left = walk.iterations_left - ended.astype(jnp.int32)
     return replace(
         walk,
         ranking=ranking,
-        move=first_match((filling, FILL), (leash == 0, PLAN), default=REFLECT),
+        move=first_match((filling, FILL), (iterations_left == 0, PLAN), default=REFLECT),
         trial=ranking.vertex(-1),
         last_point=walk.trial,
         last_value=value,
         ended=ended,
-        leash=leash,
+        iterations_left=iterations_left,
     )
 
 

@@ -59,7 +59,7 @@ class Batch(eqx.Module):
         return self.structure.unflatten([any(mapped) for mapped in self.mapped])
 
     def map(self, function: Callable[..., T], *more: Any) -> T:
-        """`function` of each job and its row of `more`. Like those, the results lie along one axis."""
+        """`function` of each job and its row of `more`. The results too lie along one axis."""
         more = jax.tree.map(lambda leaf: leaf.reshape(self.shape + leaf.shape[1:]), more)
 
         def mapped(leaves: list[jax.Array], more: Any) -> T:

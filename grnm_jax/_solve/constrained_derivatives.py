@@ -33,9 +33,9 @@ def _attach_within_jvp(primals: Any, tangents: Any) -> Any:
     _, fixed_region, x, fun, success, is_current = lax.stop_gradient(primals)
     chart = Chart.at(x, fixed_region)
     active = chart.active(x, fixed_region)
-    # Where more limits meet than the chart has seats for, which of them bind can change at once.
+    # Where more limits meet than the chart has room for, which of them bind can change at once.
     on_bound = fixed_region.near_bound(x, touching(x, fixed_region.step))
-    crowded = jnp.any(active & ~chart.is_seated) | jnp.any(chart.replaced & on_bound)
+    crowded = jnp.any(active & ~chart.is_selected) | jnp.any(chart.replaced & on_bound)
     usable = success & ~crowded & (is_current | ~jnp.any(active))
 
     flags = jax.tree.map(is_given, tangents[:2])
@@ -43,9 +43,9 @@ def _attach_within_jvp(primals: Any, tangents: Any) -> Any:
 
     def in_chart(moving: Any) -> tuple[Vector, Scalar]:
         objective, region = eqx.combine(moving, rest)
-        lifted = trace(lambda _, z: objective(chart.smooth_lift(z, region))[:1], None, x)
+        restored = trace(lambda _, z: objective(chart.smooth_lift(z, region))[:1], None, x)
         lower, upper = chart.bounds(region)
-        inputs = Inputs(lifted, lower, jnp.where(chart.replaced, chart.upper, upper))
+        inputs = Inputs(restored, lower, jnp.where(chart.replaced, chart.upper, upper))
         z, value = attach(inputs, chart.start, fun, _longer(chart.start, fixed_region.step), usable)
         return chart.smooth_lift(z, region), value
 

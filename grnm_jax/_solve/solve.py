@@ -151,10 +151,11 @@ def later_stage(
     fun: Objective, state: State, known: Uncertainty | None, args: Any, driver: Driver, stage: int
 ) -> Solution:
     solution = _finished(_objective(fun, state, args), state, driver, stage, False)
-    if known is None:
+    found = uncertainty_of(solution)
+    if known is None or found is None:
         return solution
     is_its = relay.is_in(state._run, stage)
-    return with_uncertainty(solution, select(is_its, uncertainty_of(solution), known))
+    return with_uncertainty(solution, select(is_its, found, known))
 
 
 def state_of(fun: Objective, request: Request, args: Any, run: Run) -> State:

@@ -105,7 +105,7 @@ class ChunkSolver:
         self._first, self.output = _compiled(program, 0, None, self._tags)
         everywhere = NamedSharding(mesh, PartitionSpec())
         self._arrays = [
-            array if flag or _is_slight(array) else jax.device_put(array, everywhere)
+            array if flag or _is_small(array) else jax.device_put(array, everywhere)
             for array, flag in zip(arrays, mapped, strict=True)
         ]
 
@@ -122,7 +122,7 @@ class ChunkSolver:
         with jax.enable_x64(self._x64):  # The caller's setting may be local to its thread.
             results, kept = self._first(inputs, dealt < count, None)
             for stage in () if kept is None else relay.later_stages(kept[0]):
-                if relay.may_be_in(kept[0], stage):
+                if kept is not None and relay.may_be_in(kept[0], stage):
                     later, _ = _compiled(self._program, stage, kept, self._tags)
                     results, kept = later(inputs, dealt < count, kept)
         undealt = np.argsort(dealt)[:count] if self._devices > 1 else slice(count)
@@ -145,7 +145,7 @@ def _rows_per_device(
     return max(1, min(most, _MOST_BYTES // (data + state)))
 
 
-def _is_slight(array: Any) -> bool:
+def _is_small(array: Any) -> bool:
     return isinstance(array, np.ndarray | np.generic) and array.nbytes <= _FEW_BYTES
 
 

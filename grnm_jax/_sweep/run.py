@@ -15,8 +15,8 @@ from .._inputs.stored import split
 from .._solve.callback import listening
 from .._solve.solution import Solution, with_names
 from . import hosts
+from .chunking import CHUNKING_OPTIONS, Chunking, usual_length
 from .chunks import ChunkSolver
-from .plan import PLAN_OPTIONS, Plan, usual_length
 from .progress import progress_bar
 from .reading import labelled_start, read_work
 from .results import room_for, solve_chunks
@@ -40,7 +40,7 @@ def run_sweep(
     """
     options = dict(options)
     axes = tuple(options.pop(name, None) for name in ("x0_axis", "args_axes", "option_axes"))
-    plan = Plan(**{name: options.pop(name) for name in PLAN_OPTIONS & options.keys()})
+    chunking = Chunking(**{name: options.pop(name) for name in CHUNKING_OPTIONS & options.keys()})
     with jax.set_mesh(None):  # A sweep makes its own.
         work, start = read_work(fun, x0, args, options, axes), labelled_start(x0, axes[0])
         hosts.require_same_inputs(work)
@@ -50,29 +50,39 @@ def run_sweep(
         with explaining_tables(args):
             staged = sample.staged()
         with listening(work.whole.options["callback"], request.layout) as observer:
-            solver = ChunkSolver(staged, request, observer, plan.local_devices, plan.chunk_size)
+            solver = ChunkSolver(
+                staged, request, observer, chunking.local_devices, chunking.chunk_size
+            )
             shape = (work.size,) if shape is None else shape
             return _solve(
-                work, sample, solver, plan, start if labelled is None else labelled, shape
+                work, sample, solver, chunking, start if labelled is None else labelled, shape
             )
 
 
 def _solve(
-    work: Work, sample: Work, solver: ChunkSolver, plan: Plan, start: PyTree, shape: tuple[int, ...]
+    work: Work,
+    sample: Work,
+    solver: ChunkSolver,
+    chunking: Chunking,
+    start: PyTree,
+    shape: tuple[int, ...],
 ) -> Solution | SavedSweep:
     shapes, form = solver.output.shapes, {}
     result_bytes = sum(math.prod(one.shape) * one.dtype.itemsize for one in shapes.values())
     length = int(
-        plan.chunk_size or usual_length(work.own, result_bytes, solver.capacity, solver.threads)
+        chunking.chunk_size or usual_length(work.own, result_bytes, solver.capacity, solver.threads)
     )
-    if plan.checkpoint is not None:
+    if chunking.checkpoint is not None:
         run = solver.output.assemble([np.zeros(one.shape, one.dtype) for one in shapes.values()])
         form = describe_form(with_names(run, start), shape)
-    store, length = _open(work, sample, plan, length, form)
+    store, length = _open(work, sample, chunking, length, form)
 
     chunks = split(range(work.size), length)
-    own, results = hosts.own_chunks(chunks), room_for(work.size, shapes) if plan.gather else None
-    with hosts.failing_together(), progress_bar(sum(map(len, own)), plan.progress) as advance:
+    own, results = (
+        hosts.own_chunks(chunks),
+        room_for(work.size, shapes) if chunking.gather else None,
+    )
+    with hosts.failing_together(), progress_bar(sum(map(len, own)), chunking.progress) as advance:
         solve_chunks(work, own, solver, store, results, advance)
     if store is not None:
         store.mark_as_checked()
@@ -85,10 +95,10 @@ def _solve(
 
 
 def _open(
-    work: Work, sample: Work, plan: Plan, length: int, form: dict[str, Any]
+    work: Work, sample: Work, chunking: Chunking, length: int, form: dict[str, Any]
 ) -> tuple[Checkpoint | None, int]:
     """The checkpoint, if there is one, and the length of chunks that all hosts agree on."""
-    folder = plan.checkpoint
+    folder = chunking.checkpoint
     with hosts.failing_together():
         manifest = None if folder is None else read_manifest(folder)
     length = hosts.saved_length(manifest and manifest.chunk_length) or length

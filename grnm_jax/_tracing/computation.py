@@ -123,6 +123,6 @@ def _by_value(value: Any) -> Hashable:
 
 
 def _contents(constant: Any) -> Hashable:
-    is_key = jax.dtypes.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key)
+    is_key = jax.numpy.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key)
     array = np.asarray(jax.random.key_data(constant) if is_key else constant)
     return array.dtype, array.shape, array.tobytes()

@@ -18,12 +18,12 @@ from ..precision import STEPS_PER_SIZE, touching
 from ..region import Region
 from ..vertices import rows_at
 from .linear import MARGIN, ROUNDING, Linear, Rows
-from .seating import seat
+from .selection import select_basis
 
 _MOST_ROUNDS = 20
 
 
-class Lifted(NamedTuple):
+class Restored(NamedTuple):
     x: Vector
     is_exact: Flag
     """Whether `x` has the coordinates asked for."""
@@ -33,7 +33,7 @@ class Lifted(NamedTuple):
 
 
 class Chart(eqx.Module):
-    """It has k seats, each for a constraint and the parameter that it replaces."""
+    """Its basis has k pairs, each of a constraint and the parameter that it replaces."""
 
     linear: Linear
     origin: Vector
@@ -43,15 +43,17 @@ class Chart(eqx.Module):
     upper: Vector
     rows: Int[Array, " k"]
     places: Bool[Array, "k n"]
-    """Each seat's constraint and parameter. An empty seat has no parameter."""
+    """Each pair's constraint and parameter. An empty pair has no parameter."""
     slopes: Float[Array, "k n"]
-    """Of each seat's parameter against the coordinates, both in their units."""
+    """Of each pair's parameter against the coordinates, both in their units."""
 
     @staticmethod
     def at(x: Vector, region: Region) -> "Chart":
         values = region.values(x)
         linear = Linear.at(x, values, region)
-        z, gaps, rows, places, slopes, is_fixed = seat(x, linear.distances(values), linear, region)
+        z, gaps, rows, places, slopes, is_fixed = select_basis(
+            x, linear.distances(values), linear, region
+        )
         chart = Chart(linear, x, x, x, x, rows, places, products(places.astype(x.dtype), slopes.T))
         distances = chart._spread(rows_at(gaps, rows)) * chart.units(region)
         start = jnp.where(chart.replaced, distances, z)
@@ -62,8 +64,8 @@ class Chart(eqx.Module):
     def plain(x: Vector, region: Region) -> "Chart":
         """The parameters themselves."""
         rows = jnp.zeros((sum(region.counts), x.size), x.dtype)
-        linear, seats = Linear(rows, rows[:, 0] + 1, region.step, region.counts[0]), rows[: x.size]
-        return Chart(linear, x, x, *region.corners, seats[:, 0].astype(jnp.int32), seats > 0, seats)
+        linear, pairs = Linear(rows, rows[:, 0] + 1, region.step, region.counts[0]), rows[: x.size]
+        return Chart(linear, x, x, *region.corners, pairs[:, 0].astype(jnp.int32), pairs > 0, pairs)
 
     @property
     def replaced(self) -> Bool[Array, " n"]:
@@ -86,47 +88,52 @@ class Chart(eqx.Module):
         moves = self._spread(times(self.slopes, change / self.units(region))) * self.linear.size
         return jnp.where(self.replaced, moves, change)
 
-    def lift(self, z: Vector, region: Region) -> Lifted:
+    def restore(self, z: Vector, region: Region) -> Restored:
         """The point with these coordinates, by Broyden's method. It depends on nothing else."""
         linear, guess = self.linear, self._guess(z, region)
-        blur, eps = linear.blur(region.clip(guess)), jnp.finfo(z.dtype).eps
-        margins = self._margins(blur)
-        goals, noise = self._own(z / self.units(region)) + margins, rows_at(blur, self.rows)
+        noise_level, eps = linear.noise_level(region.clip(guess)), jnp.finfo(z.dtype).eps
+        margins = self._margins(noise_level)
+        goals, noise = self._own(z / self.units(region)) + margins, rows_at(noise_level, self.rows)
 
         def excess(misses: Array) -> Array:
             return jnp.max(jnp.maximum(jnp.abs(misses) - margins / 2 - eps**2, 0))
 
         def improve(old: _Lift) -> _Lift:
-            x = region.clip(old.aim)
+            x = region.clip(old.target)
             misses = self._misses(values := region.values(x), goals)
             step, change = self._own((x - old.x) / linear.size), misses - old.misses
             pull, expected = combined(step, old.inverse), times(old.inverse, change)
             update = (step - expected)[:, None] * (pull / jnp.sum(pull * change))[None]
             learns = jnp.any(jnp.abs(change) > 100 * noise) & jnp.all(jnp.isfinite(update))
             inverse = old.inverse + jnp.where(learns, update, 0)
-            aim = x - self._spread(times(inverse, misses)) * linear.size
+            target = x - self._spread(times(inverse, misses)) * linear.size
             # Far from rounding, a step that fails has taught the next one something.
             falls = (excess(misses) < excess(old.misses)) | learns | (old.rounds == 0)
-            goes_on = (excess(misses) > 0) & jnp.all(jnp.isfinite(aim)) & jnp.any(aim != x)
-            new = _Lift(x, values, misses, inverse, aim, old.rounds + 1, goes_on)
+            goes_on = (excess(misses) > 0) & jnp.all(jnp.isfinite(target)) & jnp.any(target != x)
+            new = _Lift(x, values, misses, inverse, target, old.rounds + 1, goes_on)
             return select(falls, new, old._replace(goes_on=jnp.asarray(False)))
 
-        first = _Lift(guess, blur, goals + jnp.inf, self._inverse, guess, jnp.int32(0), jnp.bool(1))
+        first = _Lift(
+            guess, noise_level, goals + jnp.inf, self._inverse, guess, jnp.int32(0), jnp.bool(1)
+        )
         last = repeat_while(
-            lambda lift: lift.goes_on & (lift.rounds < _MOST_ROUNDS), improve, first, region
+            lambda restore: restore.goes_on & (restore.rounds < _MOST_ROUNDS),
+            improve,
+            first,
+            region,
         )
         # Only rounding may excuse a larger miss, and not a bound or a lack of rounds.
-        is_stalled = ~last.goes_on & jnp.all(region.clip(last.aim) == last.aim)
-        within = jnp.where(is_stalled, linear.tolerance(last.x, region), 0) + ROUNDING * blur
+        is_stalled = ~last.goes_on & jnp.all(region.clip(last.target) == last.target)
+        within = jnp.where(is_stalled, linear.tolerance(last.x, region), 0) + ROUNDING * noise_level
         is_exact = jnp.all(jnp.abs(last.misses) <= rows_at(within, self.rows))
-        within = jnp.where(self.is_seated, within, ROUNDING * blur)
+        within = jnp.where(self.is_selected, within, ROUNDING * noise_level)
         is_feasible = jnp.all(linear.holds(last.values, within))
         x = jnp.where(is_exact, last.x, region.clip(guess))
-        return Lifted(x, is_exact, is_feasible, last.rounds > _MOST_ROUNDS // 2)
+        return Restored(x, is_exact, is_feasible, last.rounds > _MOST_ROUNDS // 2)
 
     def smooth_lift(self, z: Vector, region: Region) -> Vector:
-        """Like `lift` near `start`, but with derivatives, which are right to the third order."""
-        x, margins = self._guess(z, region), self._margins(self.linear.blur(self.origin))
+        """Like `restore` near `start`, but with derivatives, which are right to the third order."""
+        x, margins = self._guess(z, region), self._margins(self.linear.noise_level(self.origin))
         for _ in range(4):
             misses = self._misses(region.values(x), self._own(z / self.units(region)) + margins)
             x -= self._spread(times(self._inverse, misses)) * self.linear.size
@@ -139,7 +146,7 @@ class Chart(eqx.Module):
         return (linear.distances(region.values(x)) <= near) & (linear.norms > 0)
 
     @property
-    def is_seated(self) -> Bool[Array, " constraints"]:
+    def is_selected(self) -> Bool[Array, " constraints"]:
         rows = jnp.arange(len(self.linear.norms), dtype=jnp.int32)
         return jnp.any((rows[:, None] == self.rows[None]) & self._is_taken[None], axis=1)
 
@@ -155,9 +162,9 @@ class Chart(eqx.Module):
         guess = self.origin + self.along(z - self.start, region)
         return jnp.where(self.replaced, jnp.where(jnp.isfinite(guess), guess, self.origin), z)
 
-    def _margins(self, blur: Rows) -> Float[Array, " k"]:
+    def _margins(self, noise_level: Rows) -> Float[Array, " k"]:
         has_room = jnp.any(self.places & (self.upper > self.lower)[None], axis=1)
-        return jnp.where(has_room, MARGIN * rows_at(blur, self.rows), 0)
+        return jnp.where(has_room, MARGIN * rows_at(noise_level, self.rows), 0)
 
     def _misses(self, values: Rows, goals: Float[Array, " k"]) -> Float[Array, " k"]:
         norms = jnp.where(self._is_taken, rows_at(self.linear.norms, self.rows), 1)
@@ -166,8 +173,8 @@ class Chart(eqx.Module):
     def _own(self, vector: Vector) -> Float[Array, " k"]:
         return jnp.sum(jnp.where(self.places, vector[None], 0), axis=1)
 
-    def _spread(self, seats: Float[Array, " k"]) -> Vector:
-        return jnp.sum(jnp.where(self.places, seats[:, None], 0), axis=0)
+    def _spread(self, pairs: Float[Array, " k"]) -> Vector:
+        return jnp.sum(jnp.where(self.places, pairs[:, None], 0), axis=0)
 
 
 class _Lift(NamedTuple):
@@ -175,6 +182,6 @@ class _Lift(NamedTuple):
     values: Rows
     misses: Float[Array, " k"]
     inverse: Float[Array, "k k"]
-    aim: Vector
+    target: Vector
     rounds: Count
     goes_on: Flag

@@ -1,7 +1,7 @@
 """Finding a first feasible point, from the constraints alone.
 
 Newton's method nearly always does it. It can stall where a slope vanishes, at a kink, or in a local
-minimum of the violation. So it is tried from other starts too, and last from where an evolving set of
+minimum of the violation. So it is tried from other starts too, and last from where a set of
 points has brought the largest violation.
 """
 

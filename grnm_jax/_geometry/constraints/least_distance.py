@@ -33,13 +33,15 @@ class _Search(NamedTuple):
 
 
 def least_distance(
-    normals: Float[Array, "planes n"], gaps: Float[Array, " planes"], blur: Float[Array, " planes"]
+    normals: Float[Array, "planes n"],
+    gaps: Float[Array, " planes"],
+    noise_level: Float[Array, " planes"],
 ) -> Vector:
-    """The least d with `normals @ d >= gaps - blur`. A plane that contradicts others is waived."""
+    """Least d with `normals @ d >= gaps - noise_level`. A plane at odds with others is waived."""
     n, error = normals.shape[1], slope_error(gaps.dtype)
 
     def most_violated(search: _Search) -> Count:
-        excess = gaps - times(normals, search.step) - blur - error * norm(search.step)
+        excess = gaps - times(normals, search.step) - noise_level - error * norm(search.step)
         excess = jnp.where(search.waived, 0, excess)
         return jnp.where(jnp.max(excess) > 0, jnp.argmax(excess), _NONE).astype(jnp.int32)
 

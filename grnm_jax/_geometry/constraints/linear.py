@@ -20,7 +20,7 @@ from ..vertices import norm
 
 Rows: TypeAlias = Float[Array, " constraints"]
 
-MARGIN = 2  # In units of `blur`: how far inside an inequality a point on it is put.
+MARGIN = 2  # In units of `noise_level`: how far inside an inequality a point on it is put.
 ROUNDING = 4 * MARGIN  # In the same units: a point this near a constraint lies on it.
 _MOST_BEND, _SHORTENING, _MOST_ROUNDS = 0.05, 20, 4
 
@@ -51,7 +51,7 @@ class Linear(eqx.Module):
         distances = jnp.where(values == 0, 0, values / self.norms)
         return jnp.where(jnp.isnan(distances), -jnp.inf, distances)
 
-    def blur(self, x: Vector) -> Rows:
+    def noise_level(self, x: Vector) -> Rows:
         """The distance that rounding leaves open."""
         eps = jnp.finfo(x.dtype).eps
         return eps * (times(jnp.abs(self.normals), jnp.abs(x) / self.size) + eps)

@@ -30,7 +30,7 @@ class _Descent(NamedTuple):
     rounds: Count
 
 
-def project(aim: Vector, region: Region, wanted: Flag, rounds: int = 30) -> Found:
+def project(target: Vector, region: Region, wanted: Flag, rounds: int = 30) -> Found:
     """About the nearest feasible point, if it is `wanted` and so many steps reach one.
 
     Each step is the shortest that would remove a `share` of the worst violation, were all linear.
@@ -39,28 +39,28 @@ def project(aim: Vector, region: Region, wanted: Flag, rounds: int = 30) -> Foun
     def improve(old: _Descent) -> _Descent:
         x, values, share = old.x, old.values, old.share
         linear = Linear.at(x, values, region)
-        blur = linear.blur(x)
+        noise_level = linear.noise_level(x)
 
         def worst(values: Rows) -> Scalar:
             distances = linear.distances(values)
-            outside = jnp.where(linear.is_equality, jnp.abs(distances) - blur, -distances)
+            outside = jnp.where(linear.is_equality, jnp.abs(distances) - noise_level, -distances)
             return jnp.maximum(jnp.max(outside), 0)
 
         before = worst(values)
         allowed = jnp.where(share < 1, (1 - share) * before, 0)
-        pull = jnp.where((old.rounds == rounds) & (aim != x), (aim - x) / linear.size, 0)
+        pull = jnp.where((old.rounds == rounds) & (target != x), (target - x) / linear.size, 0)
         step = _step(x, pull, linear.distances(values), allowed, linear, region)
         trial = region.clip(jnp.where(jnp.isfinite(step), x + step * linear.size, x))
         after = worst(reached := region.values(trial))
         falls = after < (1 - share / 10) * before
-        is_rounding = jnp.all(_is_near(values, linear, ROUNDING * blur))
+        is_rounding = jnp.all(_is_near(values, linear, ROUNDING * noise_level))
         over = (before == 0) | (after == 0) | (~falls & (is_rounding | jnp.isinf(before)))
         share = jnp.where(falls, jnp.minimum(2 * share, 1), share / 3)
         over |= share < _LEAST_SHARE
         x, values = select(falls, (trial, reached), (x, values))
         return _Descent(x, values, linear, share, jnp.where(over, 0, old.rounds - 1))
 
-    x = region.clip(aim)  # The constraints may be undefined outside the bounds.
+    x = region.clip(target)  # The constraints may be undefined outside the bounds.
     values = region.values(x)
     flat = Linear(jnp.zeros((len(values), x.size), x.dtype), 0 * values, x, region.counts[0])
     needed = first_match((wanted & (region.excess(values) > 0), rounds), default=0)
@@ -75,18 +75,18 @@ def _step(
     x: Vector, pull: Vector, distances: Rows, allowed: Scalar, linear: Linear, region: Region
 ) -> Vector:
     """The nearest to `pull` that leaves a violation of `allowed`. An equality is two planes."""
-    blur, others = linear.blur(x), slice(linear.inequalities, None)
-    margins = jnp.where(linear.is_equality, 0, MARGIN * blur)
+    noise_level, others = linear.noise_level(x), slice(linear.inequalities, None)
+    margins = jnp.where(linear.is_equality, 0, MARGIN * noise_level)
     planes = [
-        (linear.normals, margins - distances - allowed, blur / 2),
-        (-linear.normals[others], (distances - allowed)[others], blur[others] / 2),
+        (linear.normals, margins - distances - allowed, noise_level / 2),
+        (-linear.normals[others], (distances - allowed)[others], noise_level[others] / 2),
     ]
     for bound, sign in ((region.lower, 1), (region.upper, -1)):
         if bound is not None:
             axes = sign * jnp.eye(x.size, dtype=x.dtype)
             planes.append((axes, sign * (bound - x) / linear.size, jnp.zeros_like(x)))
-    normals, gaps, blurs = map(jnp.concatenate, zip(*planes, strict=True))
-    return pull + least_distance(normals, gaps - times(normals, pull), blurs)
+    normals, gaps, noise_levels = map(jnp.concatenate, zip(*planes, strict=True))
+    return pull + least_distance(normals, gaps - times(normals, pull), noise_levels)
 
 
 def _is_near(values: Rows, linear: Linear, within: Rows) -> Array:
@@ -95,7 +95,7 @@ def _is_near(values: Rows, linear: Linear, within: Rows) -> Array:
 
 def _nudged(x: Vector, values: Rows, linear: Linear, region: Region) -> tuple[Vector, Rows]:
     """Where two inequalities make an equality, both must round to zero. Try each parameter."""
-    within, blur = linear.tolerance(x, region), linear.blur(x)
+    within, noise_level = linear.tolerance(x, region), linear.noise_level(x)
 
     def goes_on(search: tuple[Vector, Rows, Count]) -> Flag:
         _, values, count = search
@@ -115,7 +115,9 @@ def _nudged(x: Vector, values: Rows, linear: Linear, region: Region) -> tuple[Ve
         nudged = jnp.where(nudged == x, jnp.nextafter(x, slopes * jnp.inf), nudged)
         nudged = region.clip(jnp.where(moves, nudged, x))
         reached = region.values(nudged)
-        stays_close = jnp.all(_is_near(reached, linear, jnp.maximum(-jnp.min(distances), blur)))
+        stays_close = jnp.all(
+            _is_near(reached, linear, jnp.maximum(-jnp.min(distances), noise_level))
+        )
         return *select(stays_close, (nudged, reached), (x, values)), count + 1
 
     return repeat_while(goes_on, nudge, (x, values, jnp.int32(0)), (region, linear))[:2]

@@ -1,9 +1,9 @@
 """Running a method in a chart, where the constraints nearby are bounds.
 
-The method sees only coordinates, and each of its trial points is lifted to the parameters. A point
-that the chart cannot reach, or that breaks a constraint outside the chart, is projected into the
-region. If it is then the best so far, the method starts again in a chart made there. Otherwise it
-has met a wall.
+The method sees only coordinates, and the parameters are restored from each of its trial points. A
+point that the chart cannot reach, or that breaks a constraint outside the chart, is projected into
+the region. If it is then the best so far, the method starts again in a chart made there. Otherwise
+it has met a wall.
 """
 
 from typing import Any
@@ -26,16 +26,16 @@ from .poll import Poll
 
 # What the run is doing, and how its trial point was come by. Files hold these numbers.
 IN_CHART, NEEDS_CHART, POLLING = range(3)
-LIFTED, STRAINED, PROJECTED, LOST = range(4)
+RESTORED, STRAINED, PROJECTED, LOST = range(4)
 
 
-class Course(eqx.Module):
+class Log(eqx.Module):
     """The walk's log. The walk's own points are parameters, but its simplex is in coordinates."""
 
     trial: Vector
     last_point: Vector
     move: Count
-    log: Any
+    inner: Any
     """Those of the inner method."""
     stage: Count
     placing: Count
@@ -61,10 +61,10 @@ class Charted(Method[Memory]):
         """The first vertex must be feasible. The first plan makes a chart there."""
         x, chart = simplex[0], Chart.plain(simplex[0], region)
         walk, inner = self.inner._start(simplex, chart.box(region))
-        stage, placing, value = jnp.int32(NEEDS_CHART), jnp.int32(LIFTED), walk.last_value
-        course = Course(x, x, walk.move, walk.log, stage, placing, x, value)
+        stage, placing, value = jnp.int32(NEEDS_CHART), jnp.int32(RESTORED), walk.last_value
+        log = Log(x, x, walk.move, walk.log, stage, placing, x, value)
         memory = Memory(inner, chart, Poll.at(x, value), jnp.int32(0), self.inner._counts(inner))
-        return replace(walk, trial=x, log=course), memory
+        return replace(walk, trial=x, log=log), memory
 
     def _resumed(self, simplex: Vertices, value: Scalar, region: Region) -> tuple[Walk, Memory]:
         """The point is evaluated again, since a chart needs no value and may move it."""
@@ -92,42 +92,42 @@ class Charted(Method[Memory]):
         return {name: count + latest[name] for name, count in memory.counts.items()}
 
     def _in_parameters(self, ranking: Ranking, memory: Memory, region: Region) -> Ranking:
-        vertices = lax.map(lambda z: memory.chart.lift(z, region).x, ranking.stored)
+        vertices = lax.map(lambda z: memory.chart.restore(z, region).x, ranking.stored)
         return replace(ranking, stored=vertices)
 
     def _tell(self, walk: Walk, memory: Memory, region: Region, value: Scalar) -> Walk:
-        course: Course = walk.log
-        value = jnp.where(course.placing == LOST, jnp.inf, value)
-        stage = jnp.where(_leaves_chart(walk, value, memory, region), NEEDS_CHART, course.stage)
-        found = replace(course, best=walk.trial, best_value=value)
-        course = replace(select(value < course.best_value, found, course), stage=stage)
-        walk = conform(replace(walk, log=course, last_point=walk.trial, move=PLAN), walk)
+        log: Log = walk.log
+        value = jnp.where(log.placing == LOST, jnp.inf, value)
+        stage = jnp.where(_leaves_chart(walk, value, memory, region), NEEDS_CHART, log.stage)
+        found = replace(log, best=walk.trial, best_value=value)
+        log = replace(select(value < log.best_value, found, log), stage=stage)
+        walk = conform(replace(walk, log=log, last_point=walk.trial, move=PLAN), walk)
         paused = conform(replace(walk, last_value=value, ended=False), walk)
         return update_if(
-            course.stage == IN_CHART, lambda: self._tell_inner(walk, memory, region, value), paused
+            log.stage == IN_CHART, lambda: self._tell_inner(walk, memory, region, value), paused
         )
 
     def _tell_inner(self, walk: Walk, memory: Memory, region: Region, value: Scalar) -> Walk:
         box = memory.chart.box(region)
-        # A whole cone of points may project onto one vertex, and clouds stray over such a flat.
+        # A whole cone of points may project onto one vertex, and searches stray over such a flat.
         value = jnp.where(walk.log.placing == PROJECTED, jnp.inf, value)
         own = conform(self.inner._tell(_inner(walk), memory.inner, box, value), _inner(walk))
         waiting = _around(own, walk)
 
-        def lifted() -> Walk:
-            x, is_exact, is_feasible, is_strained = memory.chart.lift(own.trial, region)
-            placing = first_match((is_strained, STRAINED), default=LIFTED)
+        def restored() -> Walk:
+            x, is_exact, is_feasible, is_strained = memory.chart.restore(own.trial, region)
+            placing = first_match((is_strained, STRAINED), default=RESTORED)
             return select(is_exact & is_feasible, _trying(waiting, x, placing), waiting)
 
-        return update_if((own.move != PLAN) & jnp.all(jnp.isfinite(own.trial)), lifted, waiting)
+        return update_if((own.move != PLAN) & jnp.all(jnp.isfinite(own.trial)), restored, waiting)
 
     def _plan(self, walk: Walk, memory: Memory, region: Region, small: Flag) -> Plan:
         return self._plan_if(jnp.asarray(True), walk, memory, region, small)
 
     def _plan_if(self, due: Flag, walk: Walk, memory: Memory, region: Region, small: Flag) -> Plan:
-        course: Course = walk.log
+        log: Log = walk.log
         given = walk, memory
-        its_turn = due & (course.stage == IN_CHART) & (small | (course.move == PLAN))
+        its_turn = due & (log.stage == IN_CHART) & (small | (log.move == PLAN))
         box = memory.chart.box(region)
         plan = self.inner._plan_if(its_turn, _inner(walk), memory.inner, box, small)
         # Under noise, one lucky draw would beat any poll.
@@ -135,19 +135,19 @@ class Charted(Method[Memory]):
         ends = (reached != int(Status.RUNNING)) & (reached != int(Status.NOISE_LIMIT))
         ends &= reached != int(Status.UNCERTIFIED)
 
-        polled = due & (course.stage == POLLING)
+        polled = due & (log.stage == POLLING)
         poll = memory.poll
         poll = update_if(polled, lambda: poll.after(walk.last_point, walk.last_value, region), poll)
-        over, beaten = polled & poll.is_over, poll.is_beaten_by(course.best_value)
-        stage = first_match((ends, POLLING), (over & beaten, NEEDS_CHART), default=course.stage)
+        over, beaten = polled & poll.is_over, poll.is_beaten_by(log.best_value)
+        stage = first_match((ends, POLLING), (over & beaten, NEEDS_CHART), default=log.stage)
         status = first_match(
             (ends, Status.RUNNING), (over & ~beaten, memory.verdict), default=plan.status
         )
         verdict = first_match((walk.values[0] == jnp.inf, Status.STAGNATED), default=reached)
-        opened = Poll.at(course.best, course.best_value), verdict
+        opened = Poll.at(log.best, log.best_value), verdict
         poll, verdict = select(ends, opened, (poll, memory.verdict))
         memory = replace(memory, inner=plan.memory, poll=poll, verdict=verdict)
-        walk = _around(plan.walk, replace(walk, log=replace(course, stage=stage)))
+        walk = _around(plan.walk, replace(walk, log=replace(log, stage=stage)))
         walk, memory = conform((walk, memory), given)
 
         walk, memory = update_if(
@@ -174,42 +174,40 @@ class Charted(Method[Memory]):
 
 def _placed(walk: Walk, memory: Memory, region: Region, wanted: Flag) -> Walk:
     """With a trial point at which the objective may be called."""
-    course, chart = walk.log, memory.chart
-    polls, is_finite = course.stage == POLLING, jnp.all(jnp.isfinite(course.trial))
-    lifted = chart.lift(jnp.where(is_finite, course.trial, chart.start), region)
-    is_lifted = lifted.is_exact & lifted.is_feasible
+    log, chart = walk.log, memory.chart
+    polls, is_finite = log.stage == POLLING, jnp.all(jnp.isfinite(log.trial))
+    restored = chart.restore(jnp.where(is_finite, log.trial, chart.start), region)
+    is_restored = restored.is_exact & restored.is_feasible
     # Where many constraints meet, rounding can put the very start outside one of them.
-    is_ready = (is_lifted | jnp.all(course.trial == chart.start)) & ~polls
-    aim = jnp.where(polls, memory.poll.point(region), lifted.x)
-    x, _, is_feasible = project(aim, region, wanted & ~is_ready)
-    is_same = lifted.is_exact & (_distance(x, lifted.x, region) <= default_accuracy(x.dtype))
+    is_ready = (is_restored | jnp.all(log.trial == chart.start)) & ~polls
+    target = jnp.where(polls, memory.poll.point(region), restored.x)
+    x, _, is_feasible = project(target, region, wanted & ~is_ready)
+    is_same = restored.is_exact & (_distance(x, restored.x, region) <= default_accuracy(x.dtype))
     placing = first_match(
         (~is_ready & ~is_feasible, LOST),
-        (polls, LIFTED),
+        (polls, RESTORED),
         (~is_ready & ~is_same, PROJECTED),
-        (lifted.is_strained, STRAINED),
-        default=LIFTED,
+        (restored.is_strained, STRAINED),
+        default=RESTORED,
     )
-    ready = jnp.where(is_lifted, lifted.x, chart.origin)
-    x = jnp.where(is_ready, ready, jnp.where(is_feasible, x, course.best))
+    ready = jnp.where(is_restored, restored.x, chart.origin)
+    x = jnp.where(is_ready, ready, jnp.where(is_feasible, x, log.best))
     # A point that is not finite ends the run as unbounded.
-    walk = _trying(walk, jnp.where(is_finite | polls, x, course.trial), placing)
+    walk = _trying(walk, jnp.where(is_finite | polls, x, log.trial), placing)
     return replace(walk, move=jnp.where(polls, PROBE, walk.move))
 
 
 def _leaves_chart(walk: Walk, value: Scalar, memory: Memory, region: Region) -> Flag:
     """For a better point that the chart does not fit, or before a poll can take it for a wall."""
-    course, origin, accuracy = walk.log, memory.chart.origin, default_accuracy(value.dtype)
-    gain = course.best_value - value
+    log, origin, accuracy = walk.log, memory.chart.origin, default_accuracy(value.dtype)
+    gain = log.best_value - value
     # A gain of rounding, where the chart was made, would only lead to the same chart again.
     gains = (gain > accuracy * jnp.abs(value)) | (
         (gain > 0) & (_distance(walk.trial, origin, region) > accuracy)
     )
-    blocks_poll = (walk.step == int(Step.POLL)) & (course.placing >= PROJECTED)
-    is_old = _distance(course.best, origin, region) > accuracy**0.5
-    return (course.stage == IN_CHART) & (
-        ((course.placing != LIFTED) & gains) | (blocks_poll & is_old)
-    )
+    blocks_poll = (walk.step == int(Step.POLL)) & (log.placing >= PROJECTED)
+    is_old = _distance(log.best, origin, region) > accuracy**0.5
+    return (log.stage == IN_CHART) & (((log.placing != RESTORED) & gains) | (blocks_poll & is_old))
 
 
 def _distance(x: Vector, other: Vector, region: Region) -> Scalar:
@@ -221,13 +219,13 @@ def _trying(walk: Walk, x: Vector, placing: Count | int) -> Walk:
 
 
 def _inner(walk: Walk) -> Walk:
-    course: Course = walk.log
-    own = dict(trial=course.trial, last_point=course.last_point, move=course.move, log=course.log)
+    log: Log = walk.log
+    own = dict(trial=log.trial, last_point=log.last_point, move=log.move, log=log.inner)
     return replace(walk, **own)
 
 
 def _around(inner: Walk, walk: Walk) -> Walk:
     """`walk`, with the changes that the inner method has made to its part."""
-    own = dict(trial=inner.trial, last_point=inner.last_point, move=inner.move, log=inner.log)
-    course = replace(walk.log, **own)
-    return replace(inner, trial=walk.trial, last_point=walk.last_point, move=walk.move, log=course)
+    own = dict(trial=inner.trial, last_point=inner.last_point, move=inner.move, inner=inner.log)
+    log = replace(walk.log, **own)
+    return replace(inner, trial=walk.trial, last_point=walk.last_point, move=walk.move, log=log)

@@ -1,6 +1,6 @@
 """The last check under constraints. It uses no chart, and so holds where none fits the region.
 
-Where more constraints meet than a chart has seats for, a chart's axes can miss an edge that leads
+Where more constraints meet than a chart has room for, a chart's axes can miss an edge that leads
 down. So each of n pairs of opposite steps is projected into the region, and is orthogonal to all
 the moves before it. The pairs thus span every feasible direction, and give the gradient along
 those. Steps against that gradient follow, projected too. One descends if any direction does.
@@ -75,8 +75,8 @@ class Poll(eqx.Module):
 
     def is_beaten_by(self, value: Scalar) -> Flag:
         """By more than a move within the default tolerance could gain."""
-        slight = jnp.maximum(4 * rounding(value), self._reach * self.steepest)
-        return value < self.value - slight
+        negligible = jnp.maximum(4 * rounding(value), self._reach * self.steepest)
+        return value < self.value - negligible
 
     @property
     def _reach(self) -> float:

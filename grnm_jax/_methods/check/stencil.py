@@ -111,7 +111,7 @@ def pair_count(n: int) -> int:
 
 
 def point_at(points: Rows, index: Count, has_pairs: bool) -> Vector:
-    """One run's point. Beyond the rows come the pairs of sides, and then those of their reverses."""
+    """One run's point. After the rows come the pairs of sides, and then of their reverses."""
     rows, n = points.shape
     if not has_pairs or n == 1:
         return row(points, index)

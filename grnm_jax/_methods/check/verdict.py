@@ -122,7 +122,7 @@ class Check(eqx.Module):
             + 1
         )
         is_spent = (verdict <= DESCENT) & (passes >= _MOST_PASSES)
-        # The fallback cannot follow a valley that defeats the residuals, and might take it for level.
+        # The fallback cannot follow a valley that defeats the residuals, and might settle in it.
         crawls = (self.descended_from < jnp.inf) & ~is_stuck & (residuals is not None)
         verdict = first_match((is_spent & crawls, STALLED), (is_spent, UNSETTLED), default=verdict)
         descended_from = jnp.where(verdict == DESCENT, value, self.descended_from)

@@ -40,12 +40,12 @@ def tell(walk: Walk, value: Scalar) -> Walk:
     is_last = told >= log.size
     return replace(
         walk,
-        ranking=walk.ranking.insert(walk.trial, value, walk.victim, value < walk.values[0]),
+        ranking=walk.ranking.insert(walk.trial, value, walk.replaced, value < walk.values[0]),
         move=first_match((is_last, PLAN), default=walk.move),
         trial=row(log.points, jnp.minimum(told, log.size - 1)),
         last_point=walk.trial,
         last_value=value,
         ended=is_last,
-        leash=(~is_last).astype(jnp.int32),
+        iterations_left=(~is_last).astype(jnp.int32),
         log=replace(log, values=with_row(log.values, log.told, value), told=told),
     )

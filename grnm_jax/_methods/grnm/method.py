@@ -71,9 +71,9 @@ class GRNM(Method[Memory]):
     """At kinks, walls, stairs and narrow valleys, and under noise, use the evolution strategy.
     Without it, success is often false there. It has no effect without `safeguards`."""
     secant_steps: bool = eqx.field(static=True, default=True)
-    """Take BFGS steps on differences, and not simplex steps, before the check. On smooth objectives
-    this saves most of the evaluations. It has no effect without `safeguards`, nor on a `SumOfSquares`,
-    which gets Gauss-Newton steps instead."""
+    """Take BFGS steps on differences before the check, and not simplex steps. On smooth objectives
+    this saves most of the evaluations. It has no effect without `safeguards`, nor on a
+    `SumOfSquares`, which gets Levenberg-Marquardt steps instead."""
     fallback: bool = eqx.field(static=True, default=True)
     """Go on where the check does not pass. Without it such a run ends as `UNCERTIFIED`, and a
     program under `jit` compiles several times faster."""

@@ -101,7 +101,7 @@ class Safeguarded(Algorithm2[Memory]):
 
     def evaluate_basis(self, walk: Walk, memory: Memory) -> Walk:
         polling = super().evaluate_basis(walk, memory)
-        restarting = replace(polling, step=int(Step.RESTART), leash=moves.FOREVER)
+        restarting = replace(polling, step=int(Step.RESTART), iterations_left=moves.FOREVER)
         return select(memory.stage == REGROW, restarting, polling)
 
     def placed_around(self, x: Vector, points: Array, memory: Memory) -> Array:

@@ -15,7 +15,7 @@ from jaxtyping import Array
 
 from ..._codes import Status, Step
 from ..._geometry.archive import Archive
-from ..._geometry.precision import magnitude
+from ..._geometry.precision import is_vast, magnitude
 from ..._trees import first_match, replace, select, switch, update_if, vary, varying_axes
 from ..._types import Count, Flag, Scalar, Vertices
 from .. import walk as moves
@@ -64,8 +64,8 @@ class Turns:
         rows = max(kind.block_size(n) for kind in kinds)
         points = jnp.zeros((rows, n), x.dtype)
         log = blocks.Log(points, zero, points[:, 0], zero, zero, archives)
-        leash = jnp.minimum(walk.leash, _least_wait(seats))
-        return replace(walk, log=log, leash=leash), Memory(own, seats)
+        iterations_left = jnp.minimum(walk.iterations_left, _least_wait(seats))
+        return replace(walk, log=log, iterations_left=iterations_left), Memory(own, seats)
 
     def tell(self, walk: Walk, memory: Memory, value: Scalar) -> Walk:
         if not memory.seats:
@@ -82,7 +82,7 @@ class Turns:
 
         # A better point from a search undoes the core's decision to end.
         memory = _reopened(memory, due & paper.descended(walk, memory.core))
-        paused = due & self.core.is_classic(memory.core) & walk.ended & (walk.leash == 0)
+        paused = due & self.core.is_classic(memory.core) & walk.ended & (walk.iterations_left == 0)
         memory = select(paused, _after_pause(memory), memory)
         taker = jnp.where(due, self._taker(walk, memory, small), -1)
         cores_turn = due & (taker < 0) & (small | ~paused) & ~_is_ending(memory)
@@ -103,7 +103,7 @@ class Turns:
     def _core_plan(self, walk: Walk, memory: Memory, small: Flag) -> tuple[Walk, Memory]:
         walk, own, *_ = self.core.plan(walk, memory.core, small)
         seats = tuple(_rested(seat.search, walk) for seat in memory.seats)
-        walk = replace(walk, leash=jnp.minimum(walk.leash, _least_wait(seats)))
+        walk = replace(walk, iterations_left=jnp.minimum(walk.iterations_left, _least_wait(seats)))
         return walk, replace(memory, core=own, seats=seats)
 
     def _carry_out(self, planned: Plan, taker: Count, move: Move) -> Plan:
@@ -117,8 +117,7 @@ class Turns:
 
         def placed(points: Array) -> Array:
             # A point that is not finite ends the run as unbounded, which only a vast x can mean.
-            vast = jnp.abs(x) > jnp.finfo(x.dtype).max / 1e3
-            points = jnp.where(jnp.isfinite(points) | vast[None], points, x[None])
+            points = jnp.where(jnp.isfinite(points) | is_vast(x)[None], points, x[None])
             return self.core.placed_around(x, points, memory.core)
 
         action, points = jnp.asarray(move.action), placed(move.points)
@@ -197,7 +196,7 @@ def _reopened(memory: Memory, reopens: Flag) -> Memory:
 
 
 def _least_wait(seats: tuple[Seat, ...]) -> Count:
-    """The walk's leash. A search that was due and lost to another is asked after one iteration."""
+    """Until the next plan. A search that was due and lost to another waits one iteration."""
     return jnp.maximum(functools.reduce(jnp.minimum, [seat.wait for seat in seats]), 1)
 
 

@@ -100,7 +100,10 @@ class Local(eqx.Module):
         return cls(
             **dict(x=x, start=x, scale=scale, mark_size=scale, value=inf, mark=inf, noise=zero),
             **dict(phase=none + FIRST, verdict=none + AGAIN, rounds=none, failures=none),
-            **dict(is_last=jnp.zeros_like(zero, bool), steps=steps, check=check, hessian=hessian),
+            is_last=jnp.zeros_like(zero, bool),
+            steps=steps,
+            check=check,
+            hessian=hessian,
         )
 
     def place(self, region: Region) -> Place:
@@ -161,9 +164,7 @@ def advance(
     points = update_where(
         phase == CLOSE, lambda: with_rows(stencil.close_points(best.x, region)), points
     )
-    # A point that is not finite ends the run as unbounded, which only a vast x can mean.
-    vast = jnp.abs(local.x) > jnp.finfo(local.x.dtype).max / 1e3
-    points = jnp.where(lax.is_finite(points) | vast[None], points, local.x[None])
+    points = finite_or(points, local.x[None])
     size = first_match(
         ((phase == SIDES) & (local.value == jnp.inf), 2 * n + 1),
         (phase == SIDES, value_count(n, has_residuals)),

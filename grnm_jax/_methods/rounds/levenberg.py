@@ -107,9 +107,9 @@ class Levenberg(AbstractSteps):
             corrects | (~accepted & is_coarse), self.radius, self._radius_after(told)
         )
         step, factor, mix, length = _damped(gram, slopes, sides, radius, place)
-        aimed = step, factor, unit * _gain(step, slopes, gram), length
+        damped = step, factor, unit * _gain(step, slopes, gram), length
         corrected = self.step + back, self.factor, self.gain, self.length
-        step, factor, gain, length = select(corrects, corrected, aimed)
+        step, factor, gain, length = select(corrects, corrected, damped)
         way, promise = combined(step, sides), gain
         if region.is_bounded:
             room = jnp.clip(region.room(x, way), 0, 1)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..._codes import Status, Step
+from ..._geometry.precision import is_vast
 from ..._geometry.ranking import Ranking
 from ..._geometry.region import Region
 from ..._geometry.runs import finite_or
@@ -122,6 +123,7 @@ class Rounds(Method[Local]):
         block = replace(block, values=block.values.at[offset].set(value))
         is_met = small if self.has_rule else True
         status = first_match(
+            (jnp.any(is_vast(walk.best) & ~is_vast(local.start)), Status.UNBOUNDED),
             (local.phase != OVER, Status.RUNNING),
             ((local.verdict == MINIMUM) & is_met, Status.CONVERGED),
             (local.verdict == MINIMUM, Status.PRECISION_LIMIT),

@@ -24,7 +24,7 @@ class Round(NamedTuple):
     values: Float[Array, "n+1 *runs"]
     residuals: Rows | None
     accepted: Flags
-    """If not, only the first row is new. The other residuals are still the last accepted round's."""
+    """If not, only the first row is new. The other residuals are the last accepted round's."""
     fall: Numbers
     """From the point accepted before to the trial point."""
     is_first: Flags

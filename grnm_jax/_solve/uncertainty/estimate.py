@@ -75,16 +75,16 @@ def _measured(objective: Traced, setup: Setup, tally: Tally, errors: Errors) -> 
         return spreads_of(found, z, box, loss, tally.residuals, errors == "absolute")
 
     if not region.is_constrained:
-        found = spreads_at(x, region, lambda point: (objective(point), jnp.asarray(True)))
-        return _summary(*found, x, region)
+        spreads, doubt = spreads_at(x, region, lambda point: (objective(point), jnp.asarray(True)))
+        return _summary(spreads, doubt, x, region)
 
     chart = Chart.at(x, region)
 
     def in_chart(z: Vector) -> tuple[Any, Flag]:
-        lifted = chart.lift(z, region)
-        point, _, is_feasible = project(lifted.x, region, ~lifted.is_feasible)
-        is_near = jnp.all(jnp.abs(point - lifted.x) <= touching(x, region.step) / 10)
-        allowed = lifted.is_exact & (lifted.is_feasible | (is_feasible & is_near))
+        restored = chart.restore(z, region)
+        point, _, is_feasible = project(restored.x, region, ~restored.is_feasible)
+        is_near = jnp.all(jnp.abs(point - restored.x) <= touching(x, region.step) / 10)
+        allowed = restored.is_exact & (restored.is_feasible | (is_feasible & is_near))
         return objective(jnp.where(allowed, point, x)), allowed
 
     spreads, doubt = spreads_at(chart.start, chart.box(region), in_chart)

@@ -144,13 +144,13 @@ class Attempts(eqx.Module):
         failures = jnp.where(gained, 0, self.failures + (~longer).astype(jnp.int32))
         stands = jnp.where(ties, failures >= _MOST_FAILURES, back & ~gained & ~longer)
 
-        doubtful = jnp.any(has_run_off(view.x, start, step))
-        doubtful |= (level_valley | self._is_in_a_pit(view)) & ~ties
-        doubtful &= ~_vanishes(view, values)
+        is_unsure = jnp.any(has_run_off(view.x, start, step))
+        is_unsure |= (level_valley | self._is_in_a_pit(view)) & ~ties
+        is_unsure &= ~_vanishes(view, values)
         from_start = jnp.where(gained, 0, self.from_start)
         checking = from_start > 0
         disputed = checking & (self.disputed | ~(back | self._agrees(view, values)))
-        afresh = jnp.where(checking, from_start < _FROM_START, stands & doubtful)
+        afresh = jnp.where(checking, from_start < _FROM_START, stands & is_unsure)
 
         far = _FAR * (1 + from_start).astype(start.dtype) * magnitude(start, step)
         wider = self._regrown(view, gaussian, ties, failures)

@@ -1,8 +1,8 @@
 """What the strategy keeps track of once the objective has shown noise.
 
-The distribution stays wide enough for its values to stand out from the noise, so its centre wanders
-round the minimum. The running average of that centre is the estimate. After each stage of generations
-it is evaluated many times, and the run ends when a few stages bring no clear gain.
+The distribution stays wide enough for its values to stand out from the noise, so its centre
+wanders round the minimum. The running average of that centre is the estimate. After each stage of
+generations it is evaluated many times. The run ends when a few stages bring no clear gain.
 """
 
 import math
@@ -80,7 +80,7 @@ class Noise(eqx.Module):
         return self.level > 0
 
     def least_growth(self, quartiles: Scalar) -> Scalar:
-        """How much a distribution with this interquartile range must widen to see past the noise."""
+        """How much a generation with this interquartile range must widen to see past noise."""
         # Noise that grows with the value would otherwise widen it without end.
         level = jnp.minimum(self.level, self.at_anchor)
         return jnp.where(quartiles < _CONTRAST * level, _WIDENING, 0).astype(quartiles.dtype)

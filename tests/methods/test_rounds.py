@@ -1,0 +1,79 @@
+"""A round as a pure function of many runs, and how seldom smooth fits need the fallback."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import grnm_jax as grnm
+from grnm_jax import Status
+from grnm_jax._methods.rounds.advance import OVER, Best, Switches, advance
+from grnm_jax._methods.walk import PLAN
+from grnm_jax._schedules import machine
+
+from ..helpers import uniform_starts
+
+BARE = grnm.GRNM(fallback=False)
+
+
+def valley(x):
+    return np.array([10 * (x[1] - x[0] ** 2), 1 - x[0], 0.3 * x[2], 0.1 + 0 * x[0]])
+
+
+def blocks_of_a_run(x0, has_residuals):
+    """What each `advance` of a run is given."""
+    state, given = grnm.init(x0, method=BARE, lower=-2.0, upper=[0.8, 2, 2]), []
+    if has_residuals:
+        state = grnm.tell(state, residuals=valley(x0))
+    setup, run = state._setup, state._run
+    tell = jax.jit(machine.tell)
+    while run.running:
+        residuals = valley(np.asarray(run.walk.trial))
+        run = tell(setup, run, residuals @ residuals, None, residuals if has_residuals else None)
+        if run.walk.move == PLAN:
+            best = Best(run.walk.best, run.walk.values[0], run.walk.values[0] * np.nan)
+            given.append((run.memory, run.walk.log.block, best, setup.region))
+        run = machine.attend(setup, run)
+    assert run.status == Status.CONVERGED
+    return given
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("has_residuals", [False, True])
+def test_trailing_run_axes_give_each_run_its_own_next_block(has_residuals):
+    starts = np.minimum(uniform_starts(3, 3), 0.7)
+    given = [one for x0 in starts for one in blocks_of_a_run(x0, has_residuals)]
+    given = given[len(given) % 2 :]
+
+    def stacked(trees):
+        return jax.tree.map(lambda *a: np.stack(a, -1).reshape(*a[0].shape, 2, -1), *trees)
+
+    step = jax.jit(lambda *inputs: advance(*inputs, Switches(True, False)))
+    together, alone = step(*stacked(given)), stacked([step(*one) for one in given])
+    assert len(np.unique(alone[0].phase)) == 4 and OVER in alone[0].phase
+    np.testing.assert_array_equal(together[0].phase, alone[0].phase)
+    np.testing.assert_array_equal(together[0].verdict, alone[0].verdict)
+    np.testing.assert_allclose(together[1].points, alone[1].points, rtol=1e-6, atol=1e-9)
+
+
+def diffusion(p, b):
+    return p[0] * (p[1] * jnp.exp(-b * p[2]) + (1 - p[1]) * jnp.exp(-b * p[3]))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_bounded", [False, True])
+def test_a_noisy_image_seldom_needs_the_fallback(is_bounded, dtype):
+    rng, b = np.random.default_rng(0), np.r_[0, np.geomspace(0.01, 1, 15)]
+    truth = rng.uniform([0.8, 0.05, 10, 0.7], [1.2, 0.3, 40, 1.5], (1000, 4))
+    truth[::5, 0] = 0  # Background.
+    y = np.asarray(jax.vmap(diffusion, (0, None))(truth, b)) + rng.normal(0, 0.04, (1000, 16))
+    bounds = dict(lower=0, upper=[2, 1, 200, 5]) if is_bounded else {}
+    fits = grnm.curve_fit(diffusion, b, y, [1, 0.15, 20, 1], method=BARE, **bounds)
+    print(
+        np.bincount(fits.status[::5]),
+        np.bincount(fits.status),
+        fits.nfev[::5].mean(),
+        fits.nfev.mean(),
+    )
+    assert np.mean(fits.status == Status.UNCERTIFIED) < 0.05
+    assert np.mean(fits.success[truth[:, 0] > 0]) > 0.9
