@@ -10,15 +10,7 @@ from .._geometry.region import Region
 from .._trees import select
 from .._types import Flag, Scalar, Setting, Vertices
 from . import walk as moves
-from .base import (
-    Method,
-    Plan,
-    classic_requirements,
-    coefficients,
-    end_or,
-    with_defaults,
-    within,
-)
+from .base import Method, Plan, classic_requirements, coefficients, end_or, with_defaults, within
 from .restart import Restart
 from .walk import Walk
 

@@ -17,7 +17,7 @@ from .._memo import Memo, Packed, collector_paused, tags_in
 from .._schedules import relay
 from .._solve.callback import Observer
 from .._solve.solution import Solution, uncertainty_of
-from .._solve.solve import Driver, first_stage, later_stage, state_of
+from .._solve.stages import Driver, first_stage, later_stage, state_of
 from .._trees import replace
 from .work import DRIVER_OPTIONS, Work, typed_like
 

@@ -69,11 +69,5 @@ def test_a_noisy_image_seldom_needs_the_fallback(is_bounded, dtype):
     y = np.asarray(jax.vmap(diffusion, (0, None))(truth, b)) + rng.normal(0, 0.04, (1000, 16))
     bounds = dict(lower=0, upper=[2, 1, 200, 5]) if is_bounded else {}
     fits = grnm.curve_fit(diffusion, b, y, [1, 0.15, 20, 1], method=BARE, **bounds)
-    print(
-        np.bincount(fits.status[::5]),
-        np.bincount(fits.status),
-        fits.nfev[::5].mean(),
-        fits.nfev.mean(),
-    )
     assert np.mean(fits.status == Status.UNCERTIFIED) < 0.05
     assert np.mean(fits.success[truth[:, 0] > 0]) > 0.9

@@ -15,8 +15,8 @@ import grnm_jax as grnm
 from grnm_jax._sweep.pool import Tasks
 
 from .. import stored_runs
+from ..files.test_formats import expected
 from ..helpers import FIXTURES, OnDisk, assert_same_runs
-from .test_formats import expected
 from .test_inputs_on_disk import DATA, sweep
 
 

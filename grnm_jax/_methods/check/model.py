@@ -130,11 +130,8 @@ def fit(
     gain = -jnp.sum(steps * (slopes + firm * steps / 2), axis=0)
     length = jnp.max(jnp.abs(steps), axis=0)
 
-    hidden, span, wanted = (
-        jnp.zeros_like(gain),
-        spans(rows, place.size),
-        stretch_for(slopes, curvatures),
-    )
+    span, wanted = spans(rows, place.size), stretch_for(slopes, curvatures)
+    hidden = jnp.zeros_like(gain)
     if reading.changes is not None:
         conjugate = _Conjugate(mix, rows, slopes, curvatures)
         known, is_best, better, hidden = _of_residuals(reading, conjugate, usable & ~held, place)
@@ -147,6 +144,7 @@ def fit(
     wanted, bracket = _bracketed(span, wanted * span, bracket, short & ~idle, long)
     bracket = replace(bracket, is_open_ended=is_open | (bracket.is_open_ended & faint))
     jumps = jnp.any(bracket.long < _TIGHT * bracket.short, axis=0)
+    hessian = reading.hessian * reading.unit[None, None]
     return Model(
         is_sound=jnp.all(idle | (usable & resolved), axis=0),
         is_rough=(reading.is_kinked & is_near) | walled | jumps,
@@ -157,11 +155,7 @@ def fit(
         step=combined(steps / jnp.maximum(length / _LONGEST_STEP, 1)[None], rows),
         length=length,
         hidden_gain=hidden,
-        hessian=jnp.where(
-            own & (faint | level | ~known)[None],
-            jnp.nan,
-            reading.hessian * reading.unit[None, None],
-        ),
+        hessian=jnp.where(own & (faint | level | ~known)[None], jnp.nan, hessian),
         basis=rows * lax.rsqrt(jnp.maximum(jnp.abs(curvatures), noise))[:, None],
         sides=rows * jnp.minimum(wanted / span, 2 / spans(rows, reach))[:, None],
         bracket=bracket,

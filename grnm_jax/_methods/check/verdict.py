@@ -89,9 +89,8 @@ class Check(eqx.Module):
         model = fit(reading, stencil, self.bracket, place, limit)
 
         slack, is_finite = reading.unit / RISE_PER_SLACK, value < jnp.inf
-        noisy = (values[0] != value) & ~(
-            jnp.abs(values[0] - value) <= 2 * rounding(finite_or(value, 0))
-        )
+        repeats = jnp.abs(values[0] - value) <= 2 * rounding(finite_or(value, 0))
+        noisy = (values[0] != value) & ~repeats
         is_lower, is_stuck = lowest < value - slack, value >= self.descended_from - slack
         # After a descent that came to nothing, a minimum between the points is the cubic terms'.
         gains = model.gain * RISE_PER_SLACK > _WORTH_A_STEP
@@ -113,14 +112,8 @@ class Check(eqx.Module):
             (stranded & (jnp.abs(value) > slack), STALLED),
             default=MINIMUM,
         )
-        passes = (
-            jnp.where(
-                (verdict == DESCENT) & (self.descended_from - value > _HEADWAY * jnp.abs(value)),
-                0,
-                self.passes,
-            )
-            + 1
-        )
+        progressed = self.descended_from - value > _HEADWAY * jnp.abs(value)
+        passes = jnp.where((verdict == DESCENT) & progressed, 1, self.passes + 1)
         is_spent = (verdict <= DESCENT) & (passes >= _MOST_PASSES)
         # The fallback cannot follow a valley that defeats the residuals, and might settle in it.
         crawls = (self.descended_from < jnp.inf) & ~is_stuck & (residuals is not None)

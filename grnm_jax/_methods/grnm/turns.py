@@ -22,15 +22,7 @@ from .. import walk as moves
 from ..base import Estimate, Plan, plan_if
 from ..walk import Walk
 from . import blocks, paper
-from .searches.base import (
-    GIVE_UP,
-    HAND_BACK,
-    PROPOSE,
-    REST,
-    AbstractSearch,
-    Move,
-    View,
-)
+from .searches.base import GIVE_UP, HAND_BACK, PROPOSE, REST, AbstractSearch, Move, View
 
 
 class Seat(eqx.Module):
@@ -179,7 +171,6 @@ class Turns:
             ),
             evaluations=walk.log.evaluations,
             due=seat.wait == 0,
-            stalled=~walk.ended,
             small=small,
             ending=_is_ending(memory),
             findings=self.core.findings(memory.core),

@@ -20,16 +20,7 @@ from jaxtyping import Array, Float
 from ..._geometry.conjugate import triangular
 from ..._geometry.precision import STEPS_PER_SIZE, default_accuracy, has_run_off
 from ..._geometry.region import Place, Region
-from ..._geometry.runs import (
-    Bases,
-    Counts,
-    Flags,
-    Numbers,
-    Rows,
-    Vectors,
-    finite_or,
-    update_where,
-)
+from ..._geometry.runs import Bases, Counts, Flags, Numbers, Rows, Vectors, finite_or, update_where
 from ..._trees import first_match, replace, select
 from ..check import stencil
 from ..check.model import stretch_for
@@ -43,7 +34,8 @@ _MOST_FAILURES = 8  # Trials in a row.
 _NEARLY = 10.0  # After a failure, a gain within this factor of the noise level is rounding.
 _FINE = 1e-3  # Against the default accuracy.
 _WINDOW = 16  # Rounds over which progress is judged.
-_SLOW = 1e-3  # A window's gain, against the value.
+_SLOW, _GROWING = 1e-3, 1.2  # A window's gain against the value, and a parameter's growth in it.
+_MOST_ROUNDS = 100  # For each vertex, between two checks.
 _MOST_NOISE = 1e-3  # Against the value, when it is carried to other places.
 
 
@@ -157,13 +149,14 @@ def advance(
         check = local.check.laid_out(new.sides, place, local.start, has_residuals)
         return check, check.stencil.points(place.x)
 
+    def close() -> Rows:
+        return with_rows(stencil.close_points(best.x, region))
+
     points, steps = block.points, local.steps
     if switches.takes_steps:
         steps, points = update_where(phase == STEP, of_round, (steps, points))
     check, points = update_where(phase == SIDES, of_check, (local.check, points))
-    points = update_where(
-        phase == CLOSE, lambda: with_rows(stencil.close_points(best.x, region)), points
-    )
+    points = update_where(phase == CLOSE, close, points)
     points = finite_or(points, local.x[None])
     size = first_match(
         ((phase == SIDES) & (local.value == jnp.inf), 2 * n + 1),
@@ -188,14 +181,9 @@ def _after_round(old: _Next, block: Block, best: Best, region: Region, switches:
     local, n = old.local, len(old.centre)
     values, is_first = block.values[: n + 1], local.phase == FIRST
     accepted = ~(values[0] >= block.to_beat) & ~local.is_last
-    told = Round(
-        region.clip(block.points[: n + 1]),
-        values,
-        None if block.residuals is None else block.residuals[: n + 1],
-        accepted,
-        local.value - values[0],
-        is_first,
-    )
+    residuals = None if block.residuals is None else block.residuals[: n + 1]
+    points, fall = region.clip(block.points[: n + 1]), local.value - values[0]
+    told = Round(points, values, residuals, accepted, fall, is_first)
     x, value = select(accepted, (told.points[0], values[0]), (local.x, local.value))
     failures, rounds = jnp.where(accepted, 0, local.failures + 1), local.rounds + 1
     check = select(is_first, local.check.after_first(values), local.check)
@@ -217,19 +205,9 @@ def _after_round(old: _Next, block: Block, best: Best, region: Region, switches:
     stops = local.is_last | (is_small & ~is_last) | (failures >= _MOST_FAILURES)
     stops |= (tolerated >= 0) | (value == jnp.inf) | (not switches.takes_steps)
 
-    closes = lax.rem(rounds, jnp.full_like(rounds, _WINDOW + 2 * n)) == 0
-    is_slow = closes & (local.mark - value < _SLOW * jnp.abs(value))
-    runs_away = has_run_off(x, local.start, region.step) & (place.size > 1.2 * local.mark_size)
-    runs_away = is_slow & jnp.any(runs_away, axis=0) & ~stops
-    mark, mark_size = select(closes, (value, place.size), (local.mark, local.mark_size))
-    going = replace(local, phase=STEP, is_last=is_last, mark=mark, mark_size=mark_size)
-    going = replace(
-        going,
-        phase=first_match((runs_away, OVER), default=STEP),
-        verdict=first_match((runs_away, STALLED), default=AGAIN),
-    )
+    going = _watched(replace(local, is_last=is_last), place)
     centre, to_beat = select(proposal.remeasures, (x, old.to_beat), (proposal.trial, value))
-    stops |= rounds >= 100 * (n + 1)
+    stops |= rounds >= _MOST_ROUNDS * (n + 1)
 
     def checking() -> _Next:
         tolerance = finite_or(tolerated, 0)
@@ -249,6 +227,20 @@ def _after_round(old: _Next, block: Block, best: Best, region: Region, switches:
     return update_where(stops, checking, _Next(going, centre, old.sides, to_beat))
 
 
+def _watched(local: Local, place: Place) -> Local:
+    """End a run that gains little while a parameter runs away."""
+    closes = lax.rem(local.rounds, jnp.full_like(local.rounds, _WINDOW + 2 * len(local.x))) == 0
+    is_slow = closes & (local.mark - local.value < _SLOW * jnp.abs(local.value))
+    grows = place.size > _GROWING * local.mark_size
+    ends = is_slow & jnp.any(grows & has_run_off(local.x, local.start, place.region.step), axis=0)
+    mark, mark_size = select(closes, (local.value, place.size), (local.mark, local.mark_size))
+    phase, verdict = (
+        first_match((ends, OVER), default=STEP),
+        first_match((ends, STALLED), default=AGAIN),
+    )
+    return replace(local, phase=phase, verdict=verdict, mark=mark, mark_size=mark_size)
+
+
 def _after_check(old: _Next, block: Block, best: Best, region: Region, switches: Switches) -> _Next:
     local, n, has_residuals = old.local, len(old.centre), block.residuals is not None
     count, place = value_count(n, has_residuals), local.place(region)
@@ -259,9 +251,8 @@ def _after_check(old: _Next, block: Block, best: Best, region: Region, switches:
     if not switches.takes_steps:
         verdict = first_match((verdict == DESCENT, UNSETTLED), default=verdict)
     descends = verdict == DESCENT
-    widths = jnp.max(
-        jnp.where((reading.effects > 0)[:, None], jnp.abs(check.stencil.sides), 0), axis=0
-    )
+    sides = jnp.where((reading.effects > 0)[:, None], jnp.abs(check.stencil.sides), 0)
+    noise = finite_or(reading.noise * reading.unit / jnp.abs(place.value), 0)
     none = jnp.zeros_like(local.rounds)
     local = replace(
         local,
@@ -269,10 +260,10 @@ def _after_check(old: _Next, block: Block, best: Best, region: Region, switches:
         x=best.x,
         value=best.value,
         # The check may have had to look far beyond a start that was much too small.
-        scale=jnp.where(descends[None], jnp.maximum(local.scale, widths), local.scale),
-        noise=jnp.minimum(
-            finite_or(reading.noise * reading.unit / jnp.abs(place.value), 0), _MOST_NOISE
+        scale=jnp.where(
+            descends[None], jnp.maximum(local.scale, jnp.max(sides, axis=0)), local.scale
         ),
+        noise=jnp.minimum(noise, _MOST_NOISE),
         is_last=jnp.zeros_like(local.is_last),
         rounds=none,
         failures=none,

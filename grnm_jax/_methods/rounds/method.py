@@ -45,7 +45,6 @@ class Rounds(Method[Local]):
     takes_steps: bool = eqx.field(static=True)
     has_rule: bool = eqx.field(static=True)
     """Whether the user has given a stopping rule. The default one is met once the check passes."""
-
     residuals: int = eqx.field(static=True)
 
     def _start(self, simplex: Vertices, region: Region) -> tuple[Walk, Local]:
@@ -88,15 +87,10 @@ class Rounds(Method[Local]):
         joins = jnp.isnan(walk.values[-1]) | (is_trial & (value < walk.values[0]))
         is_last = (told >= block.size) | (is_trial & (value >= block.to_beat))
         # The repeat, each sign of the sides, and the rest are an iteration each.
-        is_poll = (
-            (memory.phase > STEP)
-            & (log.offset == 0)
-            & (lax.rem(index, jnp.int32(n)) == 0)
-            & (index <= 2 * n)
-        )
-        point = stencil.point_at(
-            block.points, jnp.minimum(told, block.size - 1), block.residuals is None
-        )
+        is_poll = (memory.phase > STEP) & (log.offset == 0) & (index <= 2 * n)
+        is_poll &= lax.rem(index, jnp.int32(n)) == 0
+        following = jnp.minimum(told, block.size - 1)
+        point = stencil.point_at(block.points, following, not self.residuals)
         values = with_row(block.values, index + log.offset, value)
         return replace(
             walk,
@@ -111,9 +105,8 @@ class Rounds(Method[Local]):
         n, value = len(walk.trial), walk.values[0]
         spread = finite_or(walk.values[-1] - value, 0)
         best = Best(walk.best, value, jnp.where(small, spread, jnp.nan))
-        local, block = advance(
-            memory, walk.log.block, best, region, Switches(self.takes_steps, self.has_rule)
-        )
+        switches = Switches(self.takes_steps, self.has_rule)
+        local, block = advance(memory, walk.log.block, best, region, switches)
 
         # The close points become the simplex. Their centre is the best point, whose value is known.
         closes, points = local.phase == CLOSE, region.clip(block.points[: n + 1])

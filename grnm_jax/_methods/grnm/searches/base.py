@@ -40,11 +40,9 @@ class View(NamedTuple):
     values: Float[Array, " block"]
     """After PROPOSE: where its points were put, and their values: inf for NaN or unused rows."""
     evaluations: Count
-    """How many the run has made."""
+    """How many this stage has made."""
     due: Flag
     """Whether its `patience` has run out."""
-    stalled: Flag
-    """Whether a classic iteration has just failed, so that the core would check the shape."""
     small: Flag
     """Whether the simplex is within tolerance, so that the core would begin its last polls."""
     ending: Flag
