@@ -30,6 +30,11 @@ def resolution(x: Vector, step: Vector) -> Vector:
     return jnp.maximum(precision.eps * jnp.abs(x), smallest)
 
 
+def spacing(x: Vector, step: Vector) -> Vector:
+    """The same, for a parameter that may matter however far it has shrunk below its step."""
+    return resolution(x, jnp.where(x == 0, step, 0))
+
+
 def smallest_simplex(x: Vector, step: Vector) -> Vector:
     """The least extent at which rounding cannot spoil an orthogonal basis (Lemma 2.7)."""
     return 2 * x.size * resolution(x, step)

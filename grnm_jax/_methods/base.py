@@ -13,7 +13,7 @@ from .._geometry.ranking import Ranking
 from .._geometry.region import Region
 from .._geometry.rule import Rule
 from .._geometry.vertices import extent
-from .._trees import first_match, replace, select, update_if
+from .._trees import first_match, replace, select, update_if, vary, varying_axes
 from .._types import Count, Flag, Residuals, Scalar, Vector, Vertices
 from ..simplex import axis
 from ..stop import Tolerance
@@ -54,12 +54,11 @@ class Findings(NamedTuple):
     """Whether the check met a kink, a wall or a stair, and whether it was a wall."""
     rounding: Scalar
     """As the check measured it, against the value."""
-    first_worst: Scalar
 
     @staticmethod
     def none(start: Vector) -> "Findings":
         no, zero = jnp.asarray(False), jnp.zeros_like(start[0])
-        return Findings(start, no, no, zero, zero + jnp.inf)
+        return Findings(start, no, no, zero)
 
 
 class Stage(NamedTuple):
@@ -109,6 +108,7 @@ class Method(Settings, Generic[Memory]):
         """Take over a run at the first vertex, which has this value."""
         walk, memory = self._start(simplex, region)
         walk = replace(walk, step=jnp.int32(Step.RESTART))
+        walk, memory = vary((walk, memory), varying_axes((simplex, value)))
         return self._tell(walk, memory, region, value), memory
 
     def _following(self, walk: Walk, earlier: Walk) -> Walk:

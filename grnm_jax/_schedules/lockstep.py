@@ -32,7 +32,6 @@ class Hardware(NamedTuple):
     waiting_share: float
     free_share: float
     """Plans and refills wait for these shares of the pool. About half of each share sits idle."""
-    ticks_per_trip: int = 1
     is_one_kernel: bool = False
 
 
@@ -40,8 +39,7 @@ class Hardware(NamedTuple):
 LANES = [Hardware(slots, InTurn(fuses=False), 0, 0, is_one_kernel=True) for slots in (8, 4)]
 # Outside a kernel each operation has a fixed cost, which more runs share.
 CPU = Hardware(64, InTurn(fuses=True), 0.1, 0.05)
-# Each trip of a loop costs an accelerator a launch and a sync.
-ACCELERATOR = Hardware(8192, Masked(), 0.1, 0.1, ticks_per_trip=2)
+ACCELERATOR = Hardware(8192, Masked(), 0.1, 0.1)
 
 
 class _Pool(NamedTuple):
@@ -134,16 +132,12 @@ def _tick_until_idle(pool: Job, axes: Job, hardware: Hardware) -> Run:
         setup, cold, result = given
         return _hot(machine.tell(setup, replace(cold, **hot), *result))
 
-    def tick(hot: dict[str, Any], _: None) -> tuple[Any, None]:
+    def tick(hot: dict[str, Any]) -> dict[str, Any]:
         runs = replace(cold, **hot)
         given = pool.setup, cold, jax.vmap(evaluate, (axes,))(pool._replace(run=runs))
-        return hardware.access.update(_active(runs), tell, hot, given, (axes.setup, 0, 0)), None
+        return hardware.access.update(_active(runs), tell, hot, given, (axes.setup, 0, 0))
 
-    hot = lax.while_loop(
-        lambda hot: _share(hot["waiting"]) <= most_waiting,
-        lambda hot: lax.scan(tick, hot, length=hardware.ticks_per_trip, unroll=True)[0],
-        _hot(pool.run),
-    )
+    hot = lax.while_loop(lambda hot: _share(hot["waiting"]) <= most_waiting, tick, _hot(pool.run))
     return replace(cold, **hot)
 
 

@@ -113,10 +113,14 @@ def test_stored_runs_in_the_fallback_open_whole_and_go_on():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["rough", "constrained"])
 def test_a_release_with_another_layout_keeps_the_record_and_goes_on(name, monkeypatch):
-    monkeypatch.setattr(working, "_MEANING", -1)
     like = stored.constrained_batch([1]) if name == "constrained" else None
+    whole = stored.figures(grnm.solution(grnm.load(FIXTURES / "format_3" / f"{name}.npz", like)))
+    monkeypatch.setattr(working, "_MEANING", -1)
     state = grnm.load(FIXTURES / "format_3" / f"{name}.npz", like)
-    assert_whole(grnm.solution(state), 3, name)
+    for key, array in stored.figures(grnm.solution(state)).items():
+        np.testing.assert_array_equal(array, whole[key], err_msg=key, strict=True)
+        # A chart's vertices are computed again, and rounding differs between processors.
+        np.testing.assert_allclose(array, expected(3, name)[key], rtol=1e-14, err_msg=key)
     assert not np.any(state._run.relay.stage)
     fun, least = (stored.wedge, [1, 2]) if name == "rough" else (stored.bowl, [0.6, 0.8])
     runs = grnm.solution(stored.drive(state.extend(10_000), fun=fun)[0])

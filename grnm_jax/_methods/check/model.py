@@ -25,13 +25,12 @@ from ..._geometry.runs import (
     spans,
 )
 from ..._trees import replace
-from .reading import RISE_PER_SLACK, Reading
+from .reading import LOPSIDED, RISE_PER_SLACK, Reading
 from .stencil import Stencil
 
 _LEAST_RISE, _MOST_RISE = 2 / RISE_PER_SLACK, 16.0
 _MOST_BEND = 1e3  # Where residuals bend, a side must go further for their slopes to show.
 _CLEAR = 100.0  # A usable rise, against the noise level.
-_LOPSIDED = 50.0  # With a lesser rise this much smaller, one way of a side is level.
 _NOISE_IN_CURVATURE = 30.0  # Generous, since a Hessian's errors add up along a valley.
 _CUBIC = 0.02  # The share of a curvature that higher terms may account for.
 _LEAST_PIVOT = 1e-4
@@ -66,8 +65,7 @@ class Model(NamedTuple):
     """Whether along any side it is level one way only, as far as is worth looking."""
     gain: Numbers
     step: Vectors
-    length: Numbers
-    """Newton's step within the bounds: what it promises, and how many sides long it is."""
+    """Newton's step within the bounds, and what it promises."""
     hidden_gain: Numbers
     """What residuals promise along a valley that bends, and so looks steeper than it is."""
     hessian: Bases
@@ -153,7 +151,6 @@ def fit(
         is_one_way=jnp.any(one_way, axis=0),
         gain=gain,
         step=combined(steps / jnp.maximum(length / _LONGEST_STEP, 1)[None], rows),
-        length=length,
         hidden_gain=hidden,
         hessian=jnp.where(own & (faint | level | ~known)[None], jnp.nan, hessian),
         basis=rows * lax.rsqrt(jnp.maximum(jnp.abs(curvatures), noise))[:, None],
@@ -165,7 +162,7 @@ def fit(
 def _sides(reading: Reading, held: Masks) -> _Sides:
     effects, noise = reading.effects, reading.noise[None]
     least = jnp.maximum(_CLEAR * noise, _LEAST_RISE)
-    level = reading.lesser <= jnp.maximum(2 * noise, jnp.minimum(least, effects / _LOPSIDED))
+    level = reading.lesser <= jnp.maximum(2 * noise, jnp.minimum(least, effects / LOPSIDED))
     faint = effects < least
     # Beside a wall, the other way shows whether the side is too long.
     effects = finite_or(effects, reading.lesser)

@@ -29,7 +29,9 @@ from .stencil import ZOOM, Stencil, pair_count, pair_indices, row_count
 # A side's rise against the least gain that counts. Such a gain is a step of a twentieth of a side.
 RISE_PER_SLACK = 400.0
 _OFF_SQUARE = 2.0  # How far a smooth second difference may exceed the square law.
-_NOISE_IN_BEND = 4.0  # A second difference has four values' worth of rounding.
+_NOISE_IN_BEND = 8.0  # In a second difference, against a noise level that may be underrated.
+_MOST_SKEW = 0.4  # The cubic term against the curvature. At 0.5, one way does not rise at all.
+LOPSIDED = 50.0  # With a lesser rise this much smaller, one way of a side is level.
 
 
 class Reading(NamedTuple):
@@ -48,7 +50,7 @@ class Reading(NamedTuple):
     """For a sum of squares, the residuals' slopes along each side."""
     is_kinked: Flags
     is_walled: Flags
-    """Whether a point on a line or very close had no finite value."""
+    """Whether an inner or a close point had no finite value."""
 
 
 def slack_for(value: Numbers, noise: Numbers, gentlest: Numbers) -> Numbers:
@@ -91,10 +93,22 @@ def read(
     ahead, behind = rises[1 : n + 1], rises[n + 1 : 2 * n + 1]
     slopes = slopes_along(ahead, behind, held)
     curvatures = 2 * (ahead - slopes)
-    lines = rises[2 * n + 1 : row_count(n)]
-    kinked = _is_kinked(lines, slopes, curvatures, held & ~stencil.is_longest, noise)
-    walled = ~lax.is_finite(jnp.sum(lines, axis=0) + jnp.sum(close, axis=0))
+    inner = rises[2 * n + 1 : 4 * n + 2]
+    near_slopes = slopes_along(inner[:n], inner[n:-1], held)
+    # A second difference falls with the square of the distance, but at a kink in proportion.
+    allowed = _OFF_SQUARE * ZOOM**2 * jnp.abs(curvatures) + _NOISE_IN_BEND * noise[None]
+    kinks = 2 * jnp.abs(inner[:n] - near_slopes) > allowed
     if residuals is None:
+        # A kink that the inner points fall short of makes the sides lopsided.
+        skew = jnp.abs(slopes - near_slopes / ZOOM) - _NOISE_IN_BEND * noise[None] / 2
+        kinks |= ~held & (skew > _MOST_SKEW * jnp.abs(curvatures)) & (lesser > effects / LOPSIDED)
+    in_corner = _is_kinked_in_corner(
+        inner[-1], slopes, curvatures, held & ~stencil.is_longest, noise
+    )
+    kinked = jnp.any(kinks & ~stencil.is_longest, axis=0) | in_corner
+    walled = ~lax.is_finite(jnp.sum(inner, axis=0) + jnp.sum(close, axis=0))
+    if residuals is None:
+        slopes = jnp.where(held, slopes, near_slopes / ZOOM)
         changes, hessian = None, _hessian(rises[row_count(n) :], ahead, behind, curvatures, held)
     else:
         scaled = (residuals[1 : 2 * n + 1] - residuals[:1]) * lax.rsqrt(unit)[None, None]
@@ -124,18 +138,12 @@ def _hessian(pairs: Array, ahead: Vectors, behind: Vectors, own: Vectors, held: 
     return jnp.where(is_diagonal(cross), own[None], cross)
 
 
-def _is_kinked(
-    lines: Array, slopes: Vectors, curvatures: Vectors, held: Masks, noise: Numbers
+def _is_kinked_in_corner(
+    rise: Numbers, slopes: Vectors, curvatures: Vectors, held: Masks, noise: Numbers
 ) -> Flags:
-    """A second difference falls with the square of the distance, but at a kink in proportion.
-
-    No line fits in a corner of the bounds. There, slopes add up unless a kink lies between them.
-    """
-    outer = jnp.abs(lines[0] + lines[2]) + jnp.abs(lines[1] + lines[3])
-    inner = jnp.abs(lines[4] + lines[6]) + jnp.abs(lines[5] + lines[7])
-    kinked = inner > _OFF_SQUARE * ZOOM**2 * outer + _NOISE_IN_BEND * noise
+    """No side can be reversed there. But slopes add up, unless a kink lies between them."""
     apart = jnp.sum(jnp.where(held, slopes, 0), axis=0)
     bends = jnp.sum(jnp.where(held, jnp.sqrt(jnp.abs(curvatures)), 0), axis=0) ** 2
     least = jnp.min(jnp.where(held, jnp.abs(slopes), jnp.inf), axis=0)
     allowed = least / 4 + ZOOM * bends + _NOISE_IN_BEND * noise / ZOOM
-    return kinked | (apart - lines[8] / ZOOM > allowed)
+    return apart - rise / ZOOM > allowed

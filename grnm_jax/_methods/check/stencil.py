@@ -1,8 +1,8 @@
 """The points that the check evaluates around a centre.
 
     the centre again                    shows noise
-    n sides, and the same reversed      slopes and curvatures; at a bound, doubled in place of that
-    two lines, at ±1 and ±1/8           kinks
+    n sides, and the same reversed      curvatures; at a bound, doubled in place of that
+    an eighth of each of those          kinks, and slopes without the cubic terms
     one line off all the bounds         kinks in a corner
     pairs of sides                      the rest of the Hessian, unless residuals give it
 
@@ -18,7 +18,7 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from ..._geometry.conjugate import combined
-from ..._geometry.precision import FIRST_STEP, magnitude, resolution, touching
+from ..._geometry.precision import FIRST_STEP, magnitude, spacing, touching
 from ..._geometry.region import Region
 from ..._geometry.runs import (
     Bases,
@@ -36,7 +36,6 @@ from ..._geometry.vertices import row
 from ..._types import Count, Vector
 
 ZOOM = 1 / 8
-LINE_POINTS = 9
 EXTRA_CLOSE_POINTS = 3
 _CLOSE = 2  # In roundings of each parameter.
 # Pairs in one sign err by the cubic terms. Beyond this size, both signs cost more than they save.
@@ -54,7 +53,7 @@ class Stencil(eqx.Module):
     def at(cls, x: Vectors, sides: Bases, reach: Vectors, region: Region) -> Self:
         """With sides as near to these as fit."""
         own, held = is_diagonal(sides), jnp.zeros_like(x, bool)
-        least = 2 * _CLOSE * resolution(x, region.step)
+        least = 2 * _CLOSE * spacing(x, region.step)
         sides = finite_or(sides, 0)
         lengths = diagonal(sides)
         lengths = jnp.where(lengths < 0, jnp.minimum(lengths, -least), jnp.maximum(lengths, least))
@@ -80,21 +79,15 @@ class Stencil(eqx.Module):
     def points(self, x: Vectors) -> Rows:
         """All but the pairs, before they are clipped."""
         sides, held = self.sides, self.held
-        index = positions(x).astype(x.dtype)
-        # No symmetry of an objective should make a line miss its kink.
-        weights = jnp.where(held | self.is_longest, 0, len(x) ** -0.5).astype(x.dtype)
-        first = combined(weights * jnp.sin(1 + 2.4 * index), sides)
-        second = combined(weights * jnp.cos(0.3 + 1.7 * index), sides)
-        outer = jnp.stack([first, second, -first, -second])
         inward = combined(jnp.where(held & ~self.is_longest, ZOOM, 0).astype(x.dtype), sides)
-        behind = jnp.where(held[:, None], 2 * sides, -sides)
-        offsets = [jnp.zeros_like(x)[None], sides, behind, outer, ZOOM * outer, inward[None]]
+        outer = jnp.concatenate([sides, jnp.where(held[:, None], 2 * sides, -sides)])
+        offsets = [jnp.zeros_like(x)[None], outer, ZOOM * outer, inward[None]]
         return x[None] + jnp.concatenate(offsets)
 
 
 def close_points(x: Vectors, region: Region) -> Rows:
     """The centre, the other vertices of a simplex that is as small as can be, and a few more."""
-    step = region.fit_step(x, _CLOSE * resolution(x, region.step))
+    step = region.fit_step(x, _CLOSE * spacing(x, region.step))
     extra = lax.broadcast(step, (EXTRA_CLOSE_POINTS,))
     turns = (positions(extra, 0) + positions(extra, 1)) % EXTRA_CLOSE_POINTS
     extra *= (turns - 1).astype(x.dtype) - 0.5
@@ -103,7 +96,7 @@ def close_points(x: Vectors, region: Region) -> Rows:
 
 def row_count(n: int) -> int:
     """Of `Stencil.points`."""
-    return 1 + 2 * n + LINE_POINTS
+    return 2 + 4 * n
 
 
 def pair_count(n: int) -> int:

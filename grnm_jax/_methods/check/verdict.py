@@ -31,7 +31,7 @@ AGAIN, DESCENT, MINIMUM, STALLED, ROUGH, WALL, NOISY, UNSETTLED = range(8)
 _MOST_PASSES, _HEADWAY = 16, 0.1  # Since a descent last gained this share of the value.
 _LEAP = 1e12  # Large data can swamp a start such as 1, so residuals get a look this much further.
 _WIDENING = 8.0  # While no value is finite.
-_WORTH_A_STEP = 4.0  # Cubic terms alone can promise the slack, or a little more.
+_WORTH_A_STEP, _UNKEPT = 1.0, 8.0  # A promised gain against the slack, before and after a try.
 _CLEAR_GAIN, _CLEAR_SHARE = 4.0, 0.002  # A hidden gain, against the slack and the value.
 
 
@@ -92,9 +92,9 @@ class Check(eqx.Module):
         repeats = jnp.abs(values[0] - value) <= 2 * rounding(finite_or(value, 0))
         noisy = (values[0] != value) & ~repeats
         is_lower, is_stuck = lowest < value - slack, value >= self.descended_from - slack
-        # After a descent that came to nothing, a minimum between the points is the cubic terms'.
-        gains = model.gain * RISE_PER_SLACK > _WORTH_A_STEP
-        gains &= ~is_stuck | (model.length > 1)
+        gains = model.gain * RISE_PER_SLACK > jnp.where(is_stuck, _UNKEPT, _WORTH_A_STEP).astype(
+            value.dtype
+        )
         hides = model.hidden_gain * reading.unit > _CLEAR_GAIN * slack + _CLEAR_SHARE * value
         hides &= residuals is not None
         is_flat = jnp.isnan(diagonal(model.hessian)) & ~stencil.held

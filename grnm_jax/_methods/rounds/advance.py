@@ -25,7 +25,7 @@ from ..._trees import first_match, replace, select
 from ..check import stencil
 from ..check.model import stretch_for
 from ..check.reading import RISE_PER_SLACK, slack_for
-from ..check.verdict import AGAIN, DESCENT, STALLED, UNSETTLED, Check
+from ..check.verdict import AGAIN, DESCENT, STALLED, Check
 from .steps import AbstractSteps, Round
 
 FIRST, STEP, SIDES, CLOSE, OVER = range(5)
@@ -104,7 +104,7 @@ class Local(eqx.Module):
 
 class Switches(NamedTuple):
     takes_steps: bool
-    """Otherwise only the check runs."""
+    """Otherwise only the check runs, with its own Newton steps."""
     is_exacting: bool
     """Whether the steps go on to the limit of rounding, and not just to the default accuracy."""
 
@@ -153,8 +153,7 @@ def advance(
         return with_rows(stencil.close_points(best.x, region))
 
     points, steps = block.points, local.steps
-    if switches.takes_steps:
-        steps, points = update_where(phase == STEP, of_round, (steps, points))
+    steps, points = update_where(phase == STEP, of_round, (steps, points))
     check, points = update_where(phase == SIDES, of_check, (local.check, points))
     points = update_where(phase == CLOSE, close, points)
     points = finite_or(points, local.x[None])
@@ -248,8 +247,6 @@ def _after_check(old: _Next, block: Block, best: Best, region: Region, switches:
     check, (verdict, reading, model) = local.check.judged(
         block.values[:count], block.residuals, close, best.value, place, local.start
     )
-    if not switches.takes_steps:
-        verdict = first_match((verdict == DESCENT, UNSETTLED), default=verdict)
     descends = verdict == DESCENT
     sides = jnp.where((reading.effects > 0)[:, None], jnp.abs(check.stencil.sides), 0)
     noise = finite_or(reading.noise * reading.unit / jnp.abs(place.value), 0)
@@ -264,7 +261,7 @@ def _after_check(old: _Next, block: Block, best: Best, region: Region, switches:
             descends[None], jnp.maximum(local.scale, jnp.max(sides, axis=0)), local.scale
         ),
         noise=jnp.minimum(noise, _MOST_NOISE),
-        is_last=jnp.zeros_like(local.is_last),
+        is_last=descends & (not switches.takes_steps),
         rounds=none,
         failures=none,
         steps=local.steps.restarted(model.basis, reading.unit),

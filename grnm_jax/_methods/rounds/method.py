@@ -65,9 +65,7 @@ class Rounds(Method[Local]):
 
     def _findings(self, memory: Local) -> Findings:
         verdict = memory.verdict
-        return Findings(
-            memory.start, is_rough(verdict), verdict == WALL, memory.noise, memory.check.first_worst
-        )
+        return Findings(memory.start, is_rough(verdict), verdict == WALL, memory.noise)
 
     def _informed(self, memory: Local, findings: Findings) -> Local:
         return replace(memory, start=findings.start)
@@ -114,6 +112,7 @@ class Rounds(Method[Local]):
         waiting = jnp.where(lax.iota(jnp.int32, n + 1) == 0, value, jnp.nan)
         queued = Ranking.of(jnp.concatenate([points[:1], points[:0:-1]]), waiting)
         block = replace(block, values=block.values.at[offset].set(value))
+        steps = (local.phase == STEP) & self.takes_steps
         is_met = small if self.has_rule else True
         status = first_match(
             (jnp.any(is_vast(walk.best) & ~is_vast(local.start)), Status.UNBOUNDED),
@@ -128,7 +127,7 @@ class Rounds(Method[Local]):
             ranking=select(closes, queued, walk.ranking),
             move=PROBE,
             trial=jnp.where(closes, points[1], points[0]),
-            step=first_match((local.phase == STEP, local.steps.kind), default=Step.POLL),
+            step=first_match((steps, local.steps.kind), default=Step.POLL),
             log=Log(block, closes.astype(jnp.int32), jnp.where(closes, offset, 0)),
         )
         return Plan(walk, local, status)

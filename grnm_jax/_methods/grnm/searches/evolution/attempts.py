@@ -22,6 +22,7 @@ from ....._geometry.precision import (
     resolution,
     rounding,
 )
+from ....._geometry.runs import finite_or
 from ....._trees import replace, select
 from ....._types import Basis, Count, Flag, Scalar, Vector
 from ..base import View
@@ -83,6 +84,8 @@ class Attempts(eqx.Module):
     latest: Attempt
     first_spread: Scalar
     """Of the best quarter of the values in the first generation."""
+    gentlest: Scalar
+    """The least that any first step changed the value. A steep parameter says nothing of zero."""
     lengths: Vector
     """The largest last widths of the attempts since the latest gain, against `reach`."""
     failures: Count
@@ -92,9 +95,11 @@ class Attempts(eqx.Module):
     """How many have set off from the start since, and whether one of those ended higher."""
 
     @staticmethod
-    def at(x: Vector, value: Scalar) -> "Attempts":
+    def at(x: Vector, value: Scalar, gentlest: Scalar) -> "Attempts":
         latest, zero = Attempt.at(x, value), jnp.int32(0)
-        return Attempts(latest, latest.record, jnp.zeros_like(x), zero, zero, latest.walled)
+        return Attempts(
+            latest, latest.record, gentlest, jnp.zeros_like(x), zero, zero, latest.walled
+        )
 
     def has_gained(self, view: View) -> Flag:
         """Whether the best point is clearly lower than the origin, and not just nearer zero."""
@@ -112,7 +117,9 @@ class Attempts(eqx.Module):
         latest = self.latest.after_generation(values, jnp.any(widths > _WELL_ABOVE * finest))
         best_quarter, spread = values.lower - values.least, values.upper - values.least
         first = jnp.where(self.first_spread < jnp.inf, self.first_spread, best_quarter)
-        new = replace(self, latest=latest, first_spread=first)
+        new = replace(
+            self, latest=latest, first_spread=first, gentlest=finite_or(self.gentlest, first)
+        )
         spread = jnp.where(values.upper < jnp.inf, spread, _WELL_ABOVE * best_quarter)
         level = new._level(view)
 
@@ -122,10 +129,8 @@ class Attempts(eqx.Module):
         finished = ((spread <= level) & ~young) | (latest.stale > _STALE + _SETTLING * n)
         finished |= new._agrees(view, values) | jnp.all(widths <= finest)
         # Values that go to zero never draw level.
-        zero = default_accuracy(first.dtype) ** 1.5 * jnp.minimum(
-            first, view.findings.first_worst - view.value
-        )
-        finished |= _vanishes(view, values) & (best_quarter <= zero)
+        zero = default_accuracy(first.dtype) ** 1.5 * new.gentlest
+        finished |= new._vanishes(view, values) & (best_quarter <= zero)
         axes = jnp.where(held, _LONGER * gaussian.axes, gaussian.axes)
         return new, replace(gaussian, axes=axes), finished
 
@@ -146,7 +151,7 @@ class Attempts(eqx.Module):
 
         is_unsure = jnp.any(has_run_off(view.x, start, step))
         is_unsure |= (level_valley | self._is_in_a_pit(view)) & ~ties
-        is_unsure &= ~_vanishes(view, values)
+        is_unsure &= ~self._vanishes(view, values)
         from_start = jnp.where(gained, 0, self.from_start)
         checking = from_start > 0
         disputed = checking & (self.disputed | ~(back | self._agrees(view, values)))
@@ -185,11 +190,15 @@ class Attempts(eqx.Module):
         scale = self._scale(view.value)
         level = above <= _WELL_ABOVE * jnp.maximum(self._level(view), accuracy * scale)
         # However steep it is, a minimum has a bottom. A singularity has none.
-        has_bottom = above <= accuracy**0.5 * jnp.maximum(self.first_spread, scale)
-        has_bottom |= (jnp.abs(view.value) <= above) & (above < self.first_spread)
+        has_bottom = above <= accuracy**0.5 * jnp.maximum(self.gentlest, scale)
+        has_bottom |= (jnp.abs(view.value) <= above) & (above < self.gentlest)
         near = jnp.all(jnp.abs(gaussian.centre - view.x) <= _WELL_ABOVE**2 * accuracy * view.size)
-        vanishes = _vanishes(view, values) & (above <= accuracy**0.5 * self.first_spread)
-        return level | (near & has_bottom) | vanishes
+        return level | (near & has_bottom) | self._vanishes(view, values)
+
+    def _vanishes(self, view: View, values: Quartiles) -> Flag:
+        """Whether the best value cannot be told from zero, in a generation that is near it."""
+        is_near = values.lower - view.value <= default_accuracy(view.x.dtype) ** 0.5 * self.gentlest
+        return is_near & (jnp.abs(view.value) <= _AT_A_WALL * (values.lower - values.least))
 
     def _is_in_a_pit(self, view: View) -> Flag:
         """Whether the best point is a pit of rounding, deep enough to hide a valley's slope."""
@@ -239,10 +248,3 @@ def last_sides(view: View, gaussian: Gaussian) -> Basis:
 def _most_rounding(value: Scalar) -> Scalar:
     """Rounding beyond this could hide a gain that matters."""
     return default_accuracy(value.dtype) ** 0.5 * value / _WELL_ABOVE
-
-
-def _vanishes(view: View, values: Quartiles) -> Flag:
-    """Whether the best value cannot be told from zero."""
-    return (jnp.abs(view.value) <= _AT_A_WALL * (values.lower - values.least)) & (
-        values.lower < jnp.inf
-    )

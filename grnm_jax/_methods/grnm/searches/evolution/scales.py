@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from ....._geometry.evolution import population
 from ....._geometry.precision import reach
-from ....._types import Basis, Count, Vector
+from ....._types import Basis, Count, Scalar, Vector
 from ..base import View
 from .attempts import WIDE
 
@@ -31,8 +31,8 @@ def axis_steps(view: View) -> Vector:
     return jnp.minimum(WIDE * view.size, view.region.widths / 4)
 
 
-def balanced_axes(view: View, values: Float[Array, " probes"]) -> Basis:
-    """`axis_steps`, evened out by their effect. A value is a poor guide to its own scale."""
+def balanced_axes(view: View, values: Float[Array, " probes"]) -> tuple[Basis, Scalar]:
+    """`axis_steps`, evened out by their effects, and the least of those."""
     n, steps, furthest = view.x.size, axis_steps(view), reach(view.x, view.region.step)
     changes = jnp.abs(values[: 2 * n] - view.value).reshape(2, n)
     effects = jnp.max(jnp.where(jnp.isfinite(changes), changes, -1), axis=0)
@@ -42,4 +42,5 @@ def balanced_axes(view: View, values: Float[Array, " probes"]) -> Basis:
     # An effect goes with the step at a kink, and with its square elsewhere.
     factors = jnp.where(shown, jnp.exp((usual - logs) * 2 / 3), 1)
     unnoticed = jnp.maximum(steps, WIDE * furthest)
-    return jnp.diag(jnp.where(effects == 0, unnoticed, jnp.minimum(factors * steps, furthest)))
+    lengths = jnp.where(effects == 0, unnoticed, jnp.minimum(factors * steps, furthest))
+    return jnp.diag(lengths), jnp.min(jnp.where(shown, effects, jnp.inf))

@@ -67,7 +67,7 @@ class EvolutionStrategy(AbstractSearch):
             probe_values=scales.no_values(x),
             probed=none,
             gaussian=Gaussian(x, jnp.diag(region.step), jnp.zeros_like(x), none),
-            attempts=Attempts.at(x, zero + jnp.inf),
+            attempts=Attempts.at(x, zero + jnp.inf, zero + jnp.inf),
             noise=Noise.at(x, zero),
         )
 
@@ -169,11 +169,13 @@ class EvolutionStrategy(AbstractSearch):
     def _after_probes(self, view: View) -> Self:
         values = lax.dynamic_update_slice_in_dim(self.probe_values, view.values, self.probed, 0)
         search = replace(self, probe_values=values, probed=self.probed + len(view.values))
-        gaussian = self.gaussian.restarted(view.x, scales.balanced_axes(view, values))
-        fresh = dict(phase=jnp.int32(EVOLVE), attempts=Attempts.at(view.x, view.value))
-        return select(
-            search.probed < 2 * view.x.size, search, replace(search, gaussian=gaussian, **fresh)
+        axes, gentlest = scales.balanced_axes(view, values)
+        gaussian, fresh = (
+            self.gaussian.restarted(view.x, axes),
+            Attempts.at(view.x, view.value, gentlest),
         )
+        evolving = replace(search, phase=jnp.int32(EVOLVE), gaussian=gaussian, attempts=fresh)
+        return select(search.probed < 2 * view.x.size, search, evolving)
 
     def _after_generation(self, view: View) -> Self:
         values = view.values[:-1]
