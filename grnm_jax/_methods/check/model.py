@@ -166,10 +166,10 @@ def _sides(reading: Reading, held: Masks) -> _Sides:
     faint = effects < least
     # Beside a wall, the other way shows whether the side is too long.
     effects = finite_or(effects, reading.lesser)
-    fits = effects <= _MOST_RISE
+    fits = (effects <= _MOST_RISE) & (lax.is_finite(reading.effects) | ~level)
     if reading.changes is not None:
         linear = diagonal(reading.hessian) / 2 + jnp.abs(reading.slopes)
-        fits |= (linear <= _MOST_RISE) & (effects <= _MOST_BEND) & ~held
+        fits |= (linear <= _MOST_RISE) & (effects <= _MOST_BEND) & ~held & ~level
     return _Sides(faint, level, fits, effects)
 
 

@@ -185,7 +185,8 @@ def _after_round(old: _Next, block: Block, best: Best, region: Region, switches:
     told = Round(points, values, residuals, accepted, fall, is_first)
     x, value = select(accepted, (told.points[0], values[0]), (local.x, local.value))
     failures, rounds = jnp.where(accepted, 0, local.failures + 1), local.rounds + 1
-    check = select(is_first, local.check.after_first(values), local.check)
+    # After another stage, the first simplex says nothing of how far the run has fallen.
+    check = select(is_first & switches.takes_steps, local.check.after_first(values), local.check)
     local = replace(local, check=check, x=x, value=value, failures=failures, rounds=rounds)
     place = local.place(region)
     steps, proposal = local.steps.told(told, place)

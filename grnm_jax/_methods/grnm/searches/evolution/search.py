@@ -4,7 +4,7 @@ At a kink the directions of descent form a narrow wedge, which no fixed poll fin
 distribution of points learns.
 
     phase      evaluates                                           see
-    REPEAT     the best point again
+    REPEAT     the best point again, and beside it on a plateau
     CONFIRM    the best point many times, if its value changed     noise.py
     SCALES     each axis, to shape a first distribution            scales.py
     EVOLVE     a generation                                        attempts.py
@@ -19,8 +19,9 @@ from jaxtyping import Array, Float
 
 from ....._codes import Step
 from ....._geometry.evolution import Gaussian, population, ranks_of
-from ....._geometry.precision import reach, rounding
+from ....._geometry.precision import has_run_off, reach, rounding
 from ....._geometry.region import Region
+from ....._geometry.runs import Masks, positions
 from ....._trees import first_match, replace, select, switch, update_if
 from ....._types import Count, Flag, Scalar, Vector
 from ....base import Estimate
@@ -101,7 +102,11 @@ class EvolutionStrategy(AbstractSearch):
 
         def repeats() -> Array:
             point = jnp.where(phase == MEASURE, region.mirror(self.noise.average), view.x)
-            return lax.broadcast(point, (rows,))
+            points = lax.broadcast(point, (rows,))
+            # Parameters that have run off are also tried twice as far, and at zero.
+            factors = jnp.where(positions(points) == 1, 2, jnp.where(positions(points) == 2, 0, 1))
+            moves = (phase == REPEAT) & _has_run_off(view)
+            return jnp.where(moves[None], factors.astype(points.dtype) * points, points)
 
         def generation() -> Array:
             points = region.mirror(self.gaussian.points())
@@ -120,7 +125,7 @@ class EvolutionStrategy(AbstractSearch):
             points=switch(kind, makers, view.points),
             sides=attempts.last_sides(view, self.gaussian),
             size=first_match(
-                (phase == REPEAT, 1),
+                (phase == REPEAT, jnp.where(jnp.any(_has_run_off(view)), 3, 1)),
                 (phase == SCALES, 2 * n - self.probed),
                 ((phase == EVOLVE) & ~self.noise.is_present, rows - 1),
                 default=rows,
@@ -129,8 +134,12 @@ class EvolutionStrategy(AbstractSearch):
         )
 
     def _after_one(self, view: View, opens: Flag) -> Self:
-        changed = ~(jnp.abs(view.values[0] - self.value) <= 2 * rounding(self.value))
-        phase = first_match((opens, REPEAT), (changed, CONFIRM), default=self._if_steady(view))
+        same = jnp.abs(view.values[:3] - self.value) <= 2 * rounding(self.value)
+        # The strategy cannot tell what lies across a plateau.
+        stranded = view.ending & same[1] & ~same[2] & (jnp.abs(view.value) > view.tolerated)
+        steady = self._if_steady(view)
+        steady = first_match((stranded & (steady == IDLE), STUCK), default=steady)
+        phase = first_match((opens, REPEAT), (~same[0], CONFIRM), default=steady)
         return replace(self, phase=phase, value=jnp.where(opens, view.value, self.value), probed=0)
 
     def _if_steady(self, view: View) -> Count:
@@ -207,3 +216,7 @@ class EvolutionStrategy(AbstractSearch):
         phase = first_match((outcome.settled, SETTLED), (outcome.hopeless, STUCK), default=EVOLVE)
         gaussian = select(outcome.settled, self.gaussian, outcome.gaussian)
         return replace(self, phase=phase, attempts=outcome.attempts, gaussian=gaussian)
+
+
+def _has_run_off(view: View) -> Masks:
+    return has_run_off(view.x, view.findings.start, view.region.step)
