@@ -88,7 +88,8 @@ def read(
     gentlest = finite_or(jnp.min(steepness, axis=0), 0)
     slack = slack_for(value, noise, jnp.minimum(gentlest, first_worst - value))
     unit = RISE_PER_SLACK * jnp.maximum(slack, tolerated)
-    rises, noise = rises / unit[None], noise / unit
+    per_unit = (1 / unit)[None]  # XLA would round a quotient differently on several devices.
+    rises, noise = rises * per_unit, noise * per_unit[0]
 
     ahead, behind = rises[1 : n + 1], rises[n + 1 : 2 * n + 1]
     slopes = slopes_along(ahead, behind, held)
@@ -116,7 +117,7 @@ def read(
         hessian = 2 * products(changes, changes)
         slopes = 2 * times(changes, residuals[0]) * lax.rsqrt(unit)[None]
         curvatures = jnp.maximum(curvatures, diagonal(hessian))
-    effects, lesser = effects / unit[None], lesser / unit[None]
+    effects, lesser = effects * per_unit, lesser * per_unit
     return Reading(
         unit, noise, effects, lesser, slopes, curvatures, hessian, changes, kinked, walled
     )

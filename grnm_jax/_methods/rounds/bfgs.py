@@ -62,7 +62,7 @@ class BFGS(AbstractSteps):
     def told(self, told: Round, place: Place) -> tuple[Self, Proposal]:
         x, size, region = place.x, place.size, place.region
         rises = told.values[1:] - told.values[:1]
-        basis, slopes = self._updated(rises / self.unit[None] / self.lengths, size)
+        basis, slopes = self._updated(rises / (self.unit[None] * self.lengths), size)
         new = replace(self, basis=basis, slopes=slopes, is_new=jnp.zeros_like(self.is_new))
         new = select(told.accepted, new, self)
 
@@ -128,11 +128,12 @@ class BFGS(AbstractSteps):
             bends, squared / product, jnp.where(squared > 0, _BLIND_GROWTH, 1).astype(step.dtype)
         )
         growth = jnp.clip(growth, 1, _MOST_GROWTH)
-        weights = step * lax.rsqrt(growth * product) * lax.rsqrt(squared) - change / product
+        weights = step * lax.rsqrt(growth * product) * lax.rsqrt(squared) - change * (1 / product)
         weights = jnp.where(bends, weights, 0)
         # The slopes allow for a curvature of 1 along each difference. The update knows better.
         curvatures = jnp.minimum(
-            (1 - step * step / squared) / growth + change * change / product, _MOST_CURVATURE
+            (1 - step * step * (1 / squared)) * (1 / growth) + change * change * (1 / product),
+            _MOST_CURVATURE,
         )
         slopes -= jnp.where(bends, curvatures - 1, 0) * self.lengths / 2
         slopes += weights * jnp.sum(step * slopes, axis=0)[None]
