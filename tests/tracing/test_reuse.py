@@ -45,7 +45,7 @@ def calls_a_reader(x):
 
 
 def imports_its_settings(x):
-    from .helpers import TARGET
+    from ..helpers import TARGET
 
     return jnp.sum((x - TARGET) ** 2)
 
