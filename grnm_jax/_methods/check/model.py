@@ -131,7 +131,7 @@ def fit(
     span, wanted = spans(rows, place.size), stretch_for(slopes, curvatures)
     hidden = jnp.zeros_like(gain)
     if reading.changes is not None:
-        conjugate = _Conjugate(mix, rows, slopes, curvatures)
+        conjugate = _Conjugate(mix, rows, times(mix, finite_or(reading.fine_slopes, 0)), curvatures)
         known, is_best, better, hidden = _of_residuals(reading, conjugate, usable & ~held, place)
         resolved &= known | is_best | held | stencil.is_longest
         wanted = jnp.where(usable & ~held, better, wanted)

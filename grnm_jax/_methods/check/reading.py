@@ -43,6 +43,8 @@ class Reading(NamedTuple):
     lesser: Vectors
     """The smaller."""
     slopes: Vectors
+    fine_slopes: Vectors
+    """For a sum of squares, from the residuals: with less rounding, but with cubic terms."""
     curvatures: Vectors
     hessian: Bases
     """For a sum of squares, that of Gauss and Newton, which lacks the residuals' own bends."""
@@ -108,18 +110,28 @@ def read(
     )
     kinked = jnp.any(kinks & ~stencil.is_longest, axis=0) | in_corner
     walled = ~lax.is_finite(jnp.sum(inner, axis=0) + jnp.sum(close, axis=0))
+    slopes, fine_slopes = jnp.where(held, slopes, near_slopes / ZOOM), slopes
     if residuals is None:
-        slopes = jnp.where(held, slopes, near_slopes / ZOOM)
         changes, hessian = None, _hessian(rises[row_count(n) :], ahead, behind, curvatures, held)
     else:
         scaled = (residuals[1 : 2 * n + 1] - residuals[:1]) * lax.rsqrt(unit)[None, None]
         changes = slopes_along(scaled[:n], scaled[n:], held[:, None])
         hessian = 2 * products(changes, changes)
-        slopes = 2 * times(changes, residuals[0]) * lax.rsqrt(unit)[None]
+        fine_slopes = 2 * times(changes, residuals[0]) * lax.rsqrt(unit)[None]
         curvatures = jnp.maximum(curvatures, diagonal(hessian))
     effects, lesser = effects * per_unit, lesser * per_unit
     return Reading(
-        unit, noise, effects, lesser, slopes, curvatures, hessian, changes, kinked, walled
+        unit,
+        noise,
+        effects,
+        lesser,
+        slopes,
+        fine_slopes,
+        curvatures,
+        hessian,
+        changes,
+        kinked,
+        walled,
     )
 
 
