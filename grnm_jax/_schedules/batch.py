@@ -58,9 +58,12 @@ class Batch(eqx.Module):
         """A job whose leaves say whether they differ between runs."""
         return self.structure.unflatten([any(mapped) for mapped in self.mapped])
 
+    def on_grid(self, rows: T) -> T:
+        """With the axes of the `vmap`s in place of the one along which the jobs lie."""
+        return jax.tree.map(lambda leaf: leaf.reshape(self.shape + leaf.shape[1:]), rows)
+
     def map(self, function: Callable[..., T], *more: Any) -> T:
         """`function` of each job and its row of `more`. The results too lie along one axis."""
-        more = jax.tree.map(lambda leaf: leaf.reshape(self.shape + leaf.shape[1:]), more)
 
         def mapped(leaves: list[jax.Array], more: Any) -> T:
             return function(self.structure.unflatten(leaves), *more)
@@ -68,7 +71,7 @@ class Batch(eqx.Module):
         for axis in reversed(range(len(self.shape))):
             axes = [0 if flags[axis] else None for flags in self.mapped]
             mapped = jax.vmap(mapped, (axes, 0), axis_size=self.shape[axis])
-        results = mapped(self.leaves, more)
+        results = mapped(self.leaves, self.on_grid(more))
         return jax.tree.map(lambda a: a.reshape(self.size, *a.shape[len(self.shape) :]), results)
 
     def runs(self) -> Run:
@@ -85,8 +88,7 @@ class Batch(eqx.Module):
     def with_runs(self, runs: Run) -> "Batch":
         """With these runs, which lie along one axis, in place of its own."""
         whole = self.structure.unflatten(self.leaves)
-        runs = jax.tree.map(lambda leaf: leaf.reshape(self.shape + leaf.shape[1:]), runs)
-        leaves, structure = jax.tree.flatten(whole._replace(run=runs))
+        leaves, structure = jax.tree.flatten(whole._replace(run=self.on_grid(runs)))
         others = len(jax.tree.leaves(whole._replace(run=None)))
         mapped = self.mapped[:others] + ((True,) * len(self.shape),) * (len(leaves) - others)
         return Batch(leaves, structure, self.shape, mapped)

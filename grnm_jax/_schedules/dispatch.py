@@ -78,4 +78,4 @@ def _run(
     # JAX 0.10 tells no mesh from an empty one, and would trace again for a batching rule.
     with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
         results = batch.map(conclude) if batch.size == 0 else by_platform(batch, on_cpu, elsewhere)
-    return jax.tree.map(lambda leaf: leaf.reshape(batch.shape + leaf.shape[1:]), results)
+    return batch.on_grid(results)
