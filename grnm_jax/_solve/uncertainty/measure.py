@@ -9,7 +9,7 @@ from jax import lax
 from ..._geometry.loss import Loss
 from ..._geometry.precision import default_accuracy
 from ..._geometry.region import Place
-from ..._geometry.runs import along_axes, diagonal, is_diagonal
+from ..._geometry.runs import along_axes, diagonal, finite_or, is_diagonal
 from ..._geometry.vertices import row, with_row
 from ..._methods.check import stencil
 from ..._methods.check.verdict import Check
@@ -53,7 +53,7 @@ def measure(
         def value_at(residuals: Basis, index: Count) -> tuple[Basis, Scalar]:
             point = stencil.point_at(points, jnp.minimum(index, count - 1), not m)
             point = jnp.where(index < count, point, row(close, jnp.maximum(index - count, 0)))
-            value, flat = evaluate(region.clip(jnp.where(lax.is_finite(point), point, x)))
+            value, flat = evaluate(region.clip(finite_or(point, x)))
             return with_row(residuals, jnp.minimum(index, 2 * n + 1), flat), value
 
         first = no_residuals + 0 * points[0, 0]
