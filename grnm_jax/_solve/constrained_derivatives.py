@@ -43,11 +43,11 @@ def _attach_within_jvp(primals: Any, tangents: Any) -> Any:
 
     def in_chart(moving: Any) -> tuple[Vector, Scalar]:
         objective, region = eqx.combine(moving, rest)
-        restored = trace(lambda _, z: objective(chart.smooth_lift(z, region))[:1], None, x)
+        restored = trace(lambda _, z: objective(chart.smooth_restore(z, region))[:1], None, x)
         lower, upper = chart.bounds(region)
         inputs = Inputs(restored, lower, jnp.where(chart.replaced, chart.upper, upper))
         z, value = attach(inputs, chart.start, fun, _longer(chart.start, fixed_region.step), usable)
-        return chart.smooth_lift(z, region), value
+        return chart.smooth_restore(z, region), value
 
     def if_none_is_active(moving: Any) -> tuple[Vector, Scalar]:
         objective, region = eqx.combine(moving, rest)

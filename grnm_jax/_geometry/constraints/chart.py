@@ -131,7 +131,7 @@ class Chart(eqx.Module):
         x = jnp.where(is_exact, last.x, region.clip(guess))
         return Restored(x, is_exact, is_feasible, last.rounds > _MOST_ROUNDS // 2)
 
-    def smooth_lift(self, z: Vector, region: Region) -> Vector:
+    def smooth_restore(self, z: Vector, region: Region) -> Vector:
         """Like `restore` near `start`, but with derivatives, which are right to the third order."""
         x, margins = self._guess(z, region), self._margins(self.linear.noise_level(self.origin))
         for _ in range(4):
