@@ -2,7 +2,7 @@
 
     phase    the block
     FIRST    the first simplex
-    STEP     a trial point and, if it is lower, its differences
+    STEP     a trial point and, if it is accepted, its differences
     SIDES    the check's stencil
     CLOSE    the check's close points
     OVER     none
@@ -26,7 +26,7 @@ from ..check import stencil
 from ..check.model import stretch_for
 from ..check.reading import RISE_PER_SLACK, slack_for
 from ..check.verdict import AGAIN, DESCENT, STALLED, Check
-from .steps import AbstractSteps, Round
+from .steps import AbstractSteps, Round, Window
 
 FIRST, STEP, SIDES, CLOSE, OVER = range(5)
 
@@ -45,8 +45,8 @@ class Block(eqx.Module):
     points: Float[Array, "rows n *runs"]
     """Those beyond the rows are pairs, which `stencil.point_at` gives."""
     size: Counts
-    to_beat: Numbers
-    """The block ends at its first point if that is not lower. NaN if it goes on regardless."""
+    window: Window
+    """The block ends at its first point if this refuses it."""
     values: Float[Array, "points *runs"]
     """The close points' come last, since the stencil's are still needed."""
     residuals: Rows | None
@@ -114,7 +114,7 @@ class _Next(NamedTuple):
     centre: Vectors
     sides: Bases
     """For the check."""
-    to_beat: Numbers
+    window: Window
 
 
 def value_count(n: int, has_residuals: bool) -> int:
@@ -131,7 +131,8 @@ def advance(
     local: Local, block: Block, best: Best, region: Region, switches: Switches
 ) -> tuple[Local, Block]:
     was, n, has_residuals = local.phase, len(local.x), block.residuals is not None
-    new = _Next(local, local.x, local.check.stencil.sides, jnp.full_like(local.value, jnp.nan))
+    anything = Window.below(jnp.full_like(local.value, jnp.nan))
+    new = _Next(local, local.x, local.check.stencil.sides, anything)
     new = update_where(was <= STEP, lambda: _after_round(new, block, best, region, switches), new)
     new = update_where(was == CLOSE, lambda: _after_check(new, block, best, region, switches), new)
     phase = jnp.where(was == SIDES, CLOSE, new.local.phase)
@@ -164,7 +165,7 @@ def advance(
         (local.is_last, 1),
         default=n + 1,
     )
-    block = replace(block, points=points, size=size, to_beat=new.to_beat)
+    block = replace(block, points=points, size=size, window=new.window)
     return replace(local, steps=steps, check=check), block
 
 
@@ -179,7 +180,7 @@ def _noise(local: Local, place: Place) -> Numbers:
 def _after_round(old: _Next, block: Block, best: Best, region: Region, switches: Switches) -> _Next:
     local, n = old.local, len(old.centre)
     values, is_first = block.values[: n + 1], local.phase == FIRST
-    accepted = ~(values[0] >= block.to_beat) & ~local.is_last
+    accepted = ~block.window.refuses(values[0]) & ~local.is_last
     residuals = None if block.residuals is None else block.residuals[: n + 1]
     points, fall = region.clip(block.points[: n + 1]), local.value - values[0]
     told = Round(points, values, residuals, accepted, fall, is_first)
@@ -206,7 +207,7 @@ def _after_round(old: _Next, block: Block, best: Best, region: Region, switches:
     stops |= (tolerated >= 0) | (value == jnp.inf) | (not switches.takes_steps)
 
     going = _watched(replace(local, is_last=is_last), place)
-    centre, to_beat = select(proposal.remeasures, (x, old.to_beat), (proposal.trial, value))
+    centre, window = select(proposal.remeasures, (x, old.window), (proposal.trial, proposal.window))
     is_long = rounds >= _MOST_ROUNDS * (n + 1)
 
     def checking() -> _Next:
@@ -223,9 +224,9 @@ def _after_round(old: _Next, block: Block, best: Best, region: Region, switches:
         # The fallback would do no better than the residuals, so those get all their passes.
         check = local.check.opened(tolerance, is_long & (residuals is None))
         new = replace(local, phase=SIDES, x=best.x, value=best.value, check=check)
-        return _Next(new, best.x, sides, old.to_beat)
+        return _Next(new, best.x, sides, old.window)
 
-    return update_where(stops | is_long, checking, _Next(going, centre, old.sides, to_beat))
+    return update_where(stops | is_long, checking, _Next(going, centre, old.sides, window))
 
 
 def _watched(local: Local, place: Place) -> Local:
@@ -270,4 +271,4 @@ def _after_check(old: _Next, block: Block, best: Best, region: Region, switches:
         hessian=model.hessian,
     )
     centre = jnp.where(model.is_sound[None], place.x + model.step, best.x)
-    return _Next(local, centre, model.sides, old.to_beat)
+    return _Next(local, centre, model.sides, old.window)

@@ -1,4 +1,4 @@
-"""BFGS on forward differences, with a backtracking line search.
+"""BFGS on forward differences, with a line search by parabolas.
 
 The rows of `basis` factor the inverse Hessian. Steps are given as multiples of them.
 """
@@ -23,10 +23,11 @@ from ..._geometry.runs import (
     spans,
 )
 from ..._trees import replace, select
-from .steps import AbstractSteps, Proposal, Round, parted
+from .steps import AbstractSteps, Proposal, Round, Window, parted
 
 _FIRST_REACH, _REACH = 0.1, 1.0  # The longest step, against the parameters' sizes.
-_BACKTRACK = 0.1, 0.5
+_NEAR = 0.8, 1.25  # A line's minimum, against the first trial, for that to be accepted.
+_RETRY = 0.1, 10.0  # The next trial on a line, against the one that was refused.
 _BLIND_GROWTH, _MOST_GROWTH = 4.0, 1e4  # Of the inverse Hessian, in one round.
 _MOST_CURVATURE = 4.0  # Along a row, when a difference is corrected for it.
 _CLEAR = 30.0  # A difference's second-order term, against the noise level.
@@ -69,23 +70,31 @@ class BFGS(AbstractSteps):
         step = -new.slopes
         if region.is_bounded:
             step = jnp.where(region.is_blocked(x, step * diagonal(new.basis)), 0, step)
-        reach = jnp.where(self.is_new, _FIRST_REACH, _REACH).astype(x.dtype)
-        length = jnp.minimum(reach / spans(combined(step, new.basis)[None], size)[0], 1)
-        # Otherwise the minimum of the parabola through the trial's value.
+        # After a refusal, go to the minimum of the parabola through the trial's value.
         fall = -jnp.sum(self.step * self.slopes, axis=0)
-        rise = (told.values[0] - place.value) / self.unit
-        shorter = jnp.clip(finite_or(fall / (fall + rise) / 2, 0), *_BACKTRACK)
-        step = jnp.where(told.accepted[None], length[None] * step, shorter[None] * self.step)
-        gain = -jnp.sum(step * new.slopes, axis=0) / 2 * self.unit
+        bend = fall + (told.values[0] - place.value) / self.unit
+        wanted = jnp.clip(finite_or(fall / jnp.maximum(2 * bend, fall / _RETRY[1]), 0), *_RETRY)
+        step = jnp.where(told.accepted[None], step, wanted[None] * self.step)
         way = combined(step, new.basis)
+        reach = jnp.where(self.is_new, _FIRST_REACH, _REACH).astype(x.dtype)
+        most = reach / spans(way[None], size)[0]
+        fall = -jnp.sum(step * new.slopes, axis=0) * self.unit
+        gain = jnp.minimum(most, 1) * fall / 2
         if region.is_bounded:
-            room = jnp.clip(region.room(x, way), 0, 1)[None]
-            step, way = room * step, room * way
+            most = jnp.minimum(most, jnp.maximum(region.room(x, way), 0))
+        length = jnp.minimum(most, 1)
+        # A first trial whose parabola has its minimum elsewhere is not worth n differences.
+        floor, ceiling = (place.value + (0.5 / near - 1) * length * fall for near in _NEAR[::-1])
+        window = Window(
+            jnp.where(told.accepted & (most > _NEAR[1]), floor, jnp.nan),
+            jnp.where(told.accepted, ceiling, place.value),
+        )
+        step, way = length[None] * step, length[None] * way
         new = select(told.is_first, self._opened(told, rises, place), replace(new, step=step))
-        return new, Proposal(x + way, gain, told.is_first)
+        return new, Proposal(x + way, window, gain, told.is_first)
 
     def differences(self, trial: Vectors, noise: Numbers, place: Place) -> tuple[Self, Bases]:
-        region, step = place.region, self.step
+        region = place.region
         basis = parted(self.basis, trial, place.size, region)
         # Beyond this share of a parameter's size, the cubic terms are no longer small.
         longest = 0.3 * float(jnp.finfo(trial.dtype).eps) ** 0.25 / spans(basis, place.size)
@@ -94,7 +103,7 @@ class BFGS(AbstractSteps):
             lengths = jnp.where(
                 region.is_outward(trial, lengths[:, None] * basis), -lengths, lengths
             )
-        new = replace(self, next_basis=basis, lengths=lengths, step=step)
+        new = replace(self, next_basis=basis, lengths=lengths)
         return new, lengths[:, None] * basis
 
     def _opened(self, told: Round, rises: Vectors, place: Place) -> Self:

@@ -30,6 +30,7 @@ from .advance import (
 )
 from .bfgs import BFGS
 from .levenberg import Levenberg
+from .steps import Window
 
 
 class Log(eqx.Module):
@@ -56,7 +57,7 @@ class Rounds(Method[Local]):
         block = Block(
             points=jnp.concatenate([simplex, lax.broadcast(x, (stencil.row_count(n) - rows,))]),
             size=jnp.int32(rows),
-            to_beat=jnp.full((), jnp.nan, x.dtype),
+            window=Window.below(jnp.full((), jnp.nan, x.dtype)),
             values=jnp.zeros(value_count(n, m > 0) + close_count(n), x.dtype),
             residuals=jnp.zeros((2 * n + 2, m), x.dtype) if m else None,
         )
@@ -92,7 +93,7 @@ class Rounds(Method[Local]):
         is_trial, told = index == 0, index + 1
         # The simplex keeps the latest steps, so that a stopping rule can judge them.
         joins = jnp.isnan(walk.values[-1]) | (is_trial & (value < walk.values[0]))
-        is_last = (told >= block.size) | (is_trial & (value >= block.to_beat))
+        is_last = (told >= block.size) | (is_trial & block.window.refuses(value))
         # The repeat, each sign of the sides, and the rest are an iteration each.
         is_poll = (memory.phase > STEP) & (log.offset == 0) & (index <= 2 * n)
         is_poll &= lax.rem(index, jnp.int32(n)) == 0
