@@ -81,6 +81,8 @@ class Method(Settings, Generic[Memory]):
     _takes: ClassVar[tuple[str, ...]] = ()
     """Which of `constraints` and `equalities` it can honour."""
     _needs_feasible_start: ClassVar[bool] = True
+    _can_overflow: ClassVar[bool] = True
+    """Whether `_tell` may propose a point that is not finite."""
 
     @property
     def _uses_residuals(self) -> bool:

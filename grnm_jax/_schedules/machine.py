@@ -194,7 +194,7 @@ def _with_walk(setup: Setup, run: Run, walk: Walk) -> Run:
     waiting = (
         (walk.move == PLAN)
         | (old.nfev >= setup.budget)
-        | _diverged(run)
+        | (_diverged(run) if setup.stepper._can_overflow else old.fun == -jnp.inf)
         | (walk.ended & (watched | setup.holds(progress(setup, run), verified=True)))
     )
     return replace(run, waiting=waiting)

@@ -47,6 +47,8 @@ class Block(eqx.Module):
     size: Counts
     window: Window
     """The block ends at its first point if this refuses it."""
+    anchor: Numbers
+    """The best value when the block began, which is that of the close points' centre."""
     values: Float[Array, "points *runs"]
     """The close points' come last, since the stencil's are still needed."""
     residuals: Rows | None
@@ -112,9 +114,11 @@ class Switches(NamedTuple):
 class _Next(NamedTuple):
     local: Local
     centre: Vectors
+    window: Window
+    noise: Numbers
+    """To expect at the centre."""
     sides: Bases
     """For the check."""
-    window: Window
 
 
 def value_count(n: int, has_residuals: bool) -> int:
@@ -132,23 +136,23 @@ def advance(
 ) -> tuple[Local, Block]:
     was, n, has_residuals = local.phase, len(local.x), block.residuals is not None
     anything = Window.below(jnp.full_like(local.value, jnp.nan))
-    new = _Next(local, local.x, local.check.stencil.sides, anything)
+    new = _Next(local, local.x, anything, local.noise, local.check.stencil.sides)
     new = update_where(was <= STEP, lambda: _after_round(new, block, best, region, switches), new)
     new = update_where(was == CLOSE, lambda: _after_check(new, block, best, region, switches), new)
     phase = jnp.where(was == SIDES, CLOSE, new.local.phase)
     local, place = replace(new.local, phase=phase), new.local.place(region)
 
     def with_rows(rows: Rows) -> Rows:
-        return lax.dynamic_update_slice_in_dim(points, rows, 0, 0)
+        return lax.dynamic_update_slice_in_dim(points, finite_or(rows, local.x[None]), 0, 0)
 
     def of_round() -> tuple[AbstractSteps, Rows]:
         centre = region.clip(new.centre)
-        steps, sides = local.steps.differences(centre, _noise(local, place), place)
+        steps, sides = local.steps.differences(centre, new.noise, place)
         return steps, with_rows(jnp.concatenate([centre[None], centre[None] + sides]))
 
     def of_check() -> tuple[Check, Rows]:
         check = local.check.laid_out(new.sides, place, local.start, has_residuals)
-        return check, check.stencil.points(place.x)
+        return check, finite_or(check.stencil.points(place.x), local.x[None])
 
     def close() -> Rows:
         return with_rows(stencil.close_points(best.x, region))
@@ -157,7 +161,6 @@ def advance(
     steps, points = update_where(phase == STEP, of_round, (steps, points))
     check, points = update_where(phase == SIDES, of_check, (local.check, points))
     points = update_where(phase == CLOSE, close, points)
-    points = finite_or(points, local.x[None])
     size = first_match(
         ((phase == SIDES) & (local.value == jnp.inf), 2 * n + 1),
         (phase == SIDES, value_count(n, has_residuals)),
@@ -165,7 +168,7 @@ def advance(
         (local.is_last, 1),
         default=n + 1,
     )
-    block = replace(block, points=points, size=size, window=new.window)
+    block = replace(block, points=points, size=size, window=new.window, anchor=best.value)
     return replace(local, steps=steps, check=check), block
 
 
@@ -224,9 +227,9 @@ def _after_round(old: _Next, block: Block, best: Best, region: Region, switches:
         # The fallback would do no better than the residuals, so those get all their passes.
         check = local.check.opened(tolerance, is_long & (residuals is None))
         new = replace(local, phase=SIDES, x=best.x, value=best.value, check=check)
-        return _Next(new, best.x, sides, old.window)
+        return _Next(new, best.x, old.window, noise, sides)
 
-    return update_where(stops | is_long, checking, _Next(going, centre, old.sides, window))
+    return update_where(stops | is_long, checking, _Next(going, centre, window, noise, old.sides))
 
 
 def _watched(local: Local, place: Place) -> Local:
@@ -244,7 +247,7 @@ def _watched(local: Local, place: Place) -> Local:
 def _after_check(old: _Next, block: Block, best: Best, region: Region, switches: Switches) -> _Next:
     local, n, has_residuals = old.local, len(old.centre), block.residuals is not None
     count, place = value_count(n, has_residuals), local.place(region)
-    close = block.values[count + 1 :] - block.values[count : count + 1]
+    close = block.values[count + 1 :] - block.anchor[None]
     check, (verdict, reading, model) = local.check.judged(
         block.values[:count], block.residuals, close, best.value, place, local.start
     )
@@ -271,4 +274,4 @@ def _after_check(old: _Next, block: Block, best: Best, region: Region, switches:
         hessian=model.hessian,
     )
     centre = jnp.where(model.is_sound[None], place.x + model.step, best.x)
-    return _Next(local, centre, model.sides, old.window)
+    return _Next(local, centre, old.window, _noise(local, local.place(region)), model.sides)

@@ -21,8 +21,9 @@ from ..._geometry.runs import (
     finite_or,
     is_diagonal,
     spans,
+    update_where,
 )
-from ..._trees import replace, select
+from ..._trees import replace
 from .steps import AbstractSteps, Proposal, Round, Window, parted
 
 _FIRST_REACH, _REACH = 0.1, 1.0  # The longest step, against the parameters' sizes.
@@ -62,10 +63,8 @@ class BFGS(AbstractSteps):
 
     def told(self, told: Round, place: Place) -> tuple[Self, Proposal]:
         x, size, region = place.x, place.size, place.region
-        rises = told.values[1:] - told.values[:1]
-        basis, slopes = self._updated(rises / (self.unit[None] * self.lengths), size)
-        new = replace(self, basis=basis, slopes=slopes, is_new=jnp.zeros_like(self.is_new))
-        new = select(told.accepted, new, self)
+        new = update_where(told.is_first, lambda: self._opened(told, place), self)
+        new = update_where(told.accepted & ~told.is_first, lambda: new._updated(told, place), new)
 
         step = -new.slopes
         if region.is_bounded:
@@ -89,9 +88,8 @@ class BFGS(AbstractSteps):
             jnp.where(told.accepted & (most > _NEAR[1]), floor, jnp.nan),
             jnp.where(told.accepted, ceiling, place.value),
         )
-        step, way = length[None] * step, length[None] * way
-        new = select(told.is_first, self._opened(told, rises, place), replace(new, step=step))
-        return new, Proposal(x + way, window, gain, told.is_first)
+        new = replace(new, step=jnp.where(told.is_first[None], 0, length[None] * step))
+        return new, Proposal(x + length[None] * way, window, gain, told.is_first)
 
     def differences(self, trial: Vectors, noise: Numbers, place: Place) -> tuple[Self, Bases]:
         region = place.region
@@ -106,27 +104,29 @@ class BFGS(AbstractSteps):
         new = replace(self, next_basis=basis, lengths=lengths)
         return new, lengths[:, None] * basis
 
-    def _opened(self, told: Round, rises: Vectors, place: Place) -> Self:
-        rises, sides = finite_or(rises, 0), told.points[1:] - told.points[:1]
+    def _opened(self, told: Round, place: Place) -> Self:
+        rises = finite_or(told.values[1:] - told.values[:1], 0)
+        sides = told.points[1:] - told.points[:1]
         unit = jnp.max(jnp.abs(rises), axis=0)
         unit = jnp.where(unit > 0, unit, 1)
         is_fixed = is_diagonal(sides) & jnp.all(sides == 0, axis=1)[:, None]
         basis = jnp.where(is_fixed, place.region.step[None], sides)
         return replace(self, basis=basis, unit=unit, slopes=rises / unit[None])
 
-    def _updated(self, slopes: Vectors, size: Vectors) -> tuple[Bases, Vectors]:
-        """The basis at the trial point, and the slopes along its rows, given the chords' slopes."""
-        basis, slopes = self.next_basis, finite_or(slopes, 0)
+    def _updated(self, told: Round, place: Place) -> Self:
+        """With the basis at the trial point, and the slopes along its rows."""
+        basis, step, size = self.next_basis, self.step, place.size
+        rises = told.values[1:] - told.values[:1]
+        slopes = finite_or(rises / (self.unit[None] * self.lengths), 0)
         # At first, a slope and the rise along the whole row give a curvature. No Newton step is
         # to be longer than its parameter.
         first = jnp.maximum(2 * jnp.abs(self.slopes - slopes), jnp.abs(slopes) * spans(basis, size))
         factors = jnp.where(self.is_new[None] & (first > 0), lax.rsqrt(first), 1)
         slopes -= jnp.where(self.is_new[None], 0, self.lengths / 2)
 
-        # A new bound has changed the rows, so that the old slopes no longer compare.
-        step = jnp.where(
-            jnp.all(jnp.abs(basis) == jnp.abs(self.basis), axis=(0, 1))[None], self.step, 0
-        )
+        if place.region.is_bounded:  # A new bound changes the rows, and slopes no longer compare.
+            is_same = jnp.all(jnp.abs(basis) == jnp.abs(self.basis), axis=(0, 1))
+            step = jnp.where(is_same[None], step, 0)
         change = jnp.where(step == 0, 0, slopes - self.slopes)
         squared, product = jnp.sum(step * step, axis=0)[None], jnp.sum(step * change, axis=0)[None]
         bends = product > 0
@@ -146,4 +146,5 @@ class BFGS(AbstractSteps):
         slopes += weights * jnp.sum(step * slopes, axis=0)[None]
         basis += weights[:, None] * combined(step, basis)[None]
         factors *= jnp.sqrt(growth)
-        return factors[:, None] * basis, factors * slopes
+        basis, is_new = factors[:, None] * basis, jnp.zeros_like(self.is_new)
+        return replace(self, basis=basis, slopes=factors * slopes, is_new=is_new)

@@ -1,5 +1,7 @@
 """The rounds as a method, which takes one value at a time."""
 
+from typing import ClassVar
+
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
@@ -10,7 +12,7 @@ from ..._geometry.ranking import Ranking
 from ..._geometry.region import Region
 from ..._geometry.runs import finite_or
 from ..._geometry.vertices import with_row
-from ..._trees import first_match, replace, select
+from ..._trees import first_match, replace, select, update_in_place_if
 from ..._types import Count, Flag, Residuals, Scalar, Vector, Vertices
 from ..base import Findings, Method, Plan, plan_if
 from ..check import stencil
@@ -19,6 +21,7 @@ from ..walk import PLAN, PROBE, Walk, first_walk
 from .advance import (
     CLOSE,
     OVER,
+    SIDES,
     STEP,
     Best,
     Block,
@@ -48,6 +51,8 @@ class Rounds(Method[Local]):
     """Whether the user has given a stopping rule. The default one is met once the check passes."""
     residuals: int = eqx.field(static=True)
 
+    _can_overflow: ClassVar[bool] = False
+
     @property
     def _works_in_blocks(self) -> bool:
         return True
@@ -58,6 +63,7 @@ class Rounds(Method[Local]):
             points=jnp.concatenate([simplex, lax.broadcast(x, (stencil.row_count(n) - rows,))]),
             size=jnp.int32(rows),
             window=Window.below(jnp.full((), jnp.nan, x.dtype)),
+            anchor=jnp.zeros((), x.dtype),
             values=jnp.zeros(value_count(n, m > 0) + close_count(n), x.dtype),
             residuals=jnp.zeros((2 * n + 2, m), x.dtype) if m else None,
         )
@@ -95,12 +101,14 @@ class Rounds(Method[Local]):
         joins = jnp.isnan(walk.values[-1]) | (is_trial & (value < walk.values[0]))
         is_last = (told >= block.size) | (is_trial & block.window.refuses(value))
         # The repeat, each sign of the sides, and the rest are an iteration each.
-        is_poll = (memory.phase > STEP) & (log.offset == 0) & (index <= 2 * n)
-        is_poll &= lax.rem(index, jnp.int32(n)) == 0
+        is_poll = (memory.phase == SIDES) & (is_trial | (index == n) | (index == 2 * n))
+        ranking = update_in_place_if(
+            joins, lambda old: old.insert(walk.trial, value, jnp.int32(n), True), walk.ranking, walk
+        )
         values = with_row(block.values, index + log.offset, value)
         return replace(
             walk,
-            ranking=walk.ranking.insert(walk.trial, value, jnp.where(joins, n, 0), True),
+            ranking=ranking,
             move=first_match((is_last, PLAN), default=PROBE),
             trial=self._ahead(walk, region, 1),
             ended=is_last | is_poll,
@@ -119,7 +127,6 @@ class Rounds(Method[Local]):
         offset = value_count(n, block.residuals is not None)
         waiting = jnp.where(lax.iota(jnp.int32, n + 1) == 0, value, jnp.nan)
         queued = Ranking.of(jnp.concatenate([points[:1], points[:0:-1]]), waiting)
-        block = replace(block, values=block.values.at[offset].set(value))
         steps = (local.phase == STEP) & self.takes_steps
         is_met = small if self.has_rule else True
         status = first_match(
