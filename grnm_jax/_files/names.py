@@ -11,6 +11,7 @@ import jax
 
 from .._methods.box_complex import BoxComplex
 from .._methods.grnm import GRNM
+from .._methods.grnm.searches.model import ModelSteps
 from .._methods.kelley import KelleyRestart
 from .._methods.nelder_mead import NelderMead
 from .._methods.oneill import ONeillRestart
@@ -27,118 +28,48 @@ GROWING = "tally.steps"
 # The prefixes of `GRNM()`'s working memory, in any format. See `working.py`.
 WORKING = ("working.", "memory.", "block.", "search.", "course.counts")
 
-_SETUP = {
-    "lower": "region.lower",
-    "upper": "region.upper",
-    "step": "region.step",
-    "max_evals": "max_evals",
-    "seed": "seed",
-}
+
+def _table(fields: str, name: str = "", path: str = "") -> dict[str, str]:
+    """For fields that have kept their names, which follow one prefix in a file and one in code."""
+    return {name + field: path + field for field in fields.split()}
+
+
+_SETUP = _table("lower upper step", path="region.") | _table("max_evals seed")
 _RUN = {
-    "status": "status",
-    "waiting": "waiting",
+    **_table("status waiting"),
     "simplex.vertices": "walk.ranking.stored",
-    "simplex.order": "walk.ranking.order",
-    "simplex.values": "walk.ranking.values",
-    "walk.move": "walk.move",
-    "walk.trial": "walk.trial",
-    "walk.last_point": "walk.last_point",
-    "walk.last_value": "walk.last_value",
-    "walk.step": "walk.step",
-    "walk.ended": "walk.ended",
+    **_table("order values", "simplex.", "walk.ranking."),
+    **_table("move trial last_point last_value step ended", "walk.", "walk."),
     "walk.leash": "walk.iterations_left",
     "walk.victim": "walk.replaced",
-    "tally.x": "tally.x",
-    "tally.fun": "tally.fun",
-    "tally.first_worst": "tally.first_worst",
-    "tally.nfev": "tally.nfev",
-    "tally.classic_evals": "tally.classic_evals",
-    "tally.nit": "tally.nit",
-    "tally.improved_at": "tally.improved_at",
-    "tally.steps": "tally.steps",
-    "tally.noise": "tally.noise",
-    "tally.is_estimate": "tally.is_estimate",
-    "aux": "tally.aux",
-    "latest_aux": "tally.latest_aux",
-    "residuals": "tally.residuals",
-    "latest_residuals": "tally.latest_residuals",
+    **_table("x fun first_worst noise is_estimate", "tally.", "tally."),
+    **_table("nfev classic_evals nit improved_at steps", "tally.", "tally."),
+    **_table("aux latest_aux residuals latest_residuals", path="tally."),
 }
 _GRNM = {
-    "stage": "stage",
-    "grid.origin": "grid.origin",
-    "grid.spacing": "grid.spacing",
-    "frame.directions": "frame.directions",
-    "frame.lengths": "frame.lengths",
-    "frame.units": "frame.units",
-    "flat": "flat",
-    "polls": "polls",
-    "best": "best",
-    "best_value": "best_value",
-    "counts": "counts",  # By their names in `Stats`.
+    **_table("origin spacing", "grid.", "grid."),
+    **_table("directions lengths units", "frame.", "frame."),
+    **_table("stage flat polls best best_value counts"),  # The counts by their names in `Stats`.
 }
-_BLOCK = {
-    "points": "walk.log.points",
-    "size": "walk.log.size",
-    "values": "walk.log.values",
-    "told": "walk.log.told",
-    "evaluations": "walk.log.evaluations",
-}
+_BLOCK = _table("points size values told evaluations", path="walk.log.")
 _REDUCED = {
-    "course.trial": "walk.log.trial",
-    "course.last_point": "walk.log.last_point",
-    "course.move": "walk.log.move",
-    "course.stage": "walk.log.stage",
-    "course.placing": "walk.log.placing",
-    "course.best": "walk.log.best",
-    "course.best_value": "walk.log.best_value",
-    "course.verdict": "memory.verdict",
-    "course.counts": "memory.counts",
-    "chart.normals": "memory.space.linear.normals",
-    "chart.norms": "memory.space.linear.norms",
-    "chart.size": "memory.space.linear.size",
-    "chart.origin": "memory.space.origin",
-    "chart.start": "memory.space.start",
-    "chart.lower": "memory.space.lower",
-    "chart.upper": "memory.space.upper",
-    "chart.rows": "memory.space.rows",
-    "chart.places": "memory.space.places",
-    "chart.slopes": "memory.space.slopes",
-    "poll.x": "memory.poll.x",
-    "poll.value": "memory.poll.value",
-    "poll.told": "memory.poll.told",
-    "poll.basis": "memory.poll.basis",
-    "poll.gradient": "memory.poll.gradient",
-    "poll.move": "memory.poll.move",
-    "poll.rise": "memory.poll.rise",
-    "poll.steepest": "memory.poll.steepest",
+    **_table("trial last_point move stage placing best best_value", "course.", "walk.log."),
+    **_table("verdict counts", "course.", "memory."),
+    **_table("normals norms size", "chart.", "memory.space.linear."),
+    **_table("origin start lower upper rows places slopes", "chart.", "memory.space."),
+    **_table("x value told basis gradient move rise steepest", "poll.", "memory.poll."),
 }
 _SOLUTION = {"._noise": "noise", "._doubt": "doubt"}  # The one table from path to name.
-_SEAT = {"action": "action", "wait": "wait"}
-_ARCHIVE = {"points": "points", "values": "values", "count": "count"}
+_SEAT = _table("action wait")
+_ARCHIVE = _table("points values count")
 _MEMORIES: dict[type, dict[str, str]] = {
-    KelleyRestart: {
-        "mean": "test.mean",
-        "gradient": "test.gradient",
-        "shortest": "test.shortest",
-        "alpha": "test.alpha",
-        "restarts": "restarts",
-    },
-    ONeillRestart: {"tried": "test.tried", "best_value": "test.best_value", "restarts": "restarts"},
-    SufficientDescent: {
-        "stage": "stage",
-        "size": "size",
-        "descent": "descent",
-        "basis": "basis",
-        "misshapen": "misshapen",
-        "reshaped": "reshaped",
-        "centre": "centre",
-        "centre_value": "centre_value",
-    },
-    BoxComplex: {
-        "failures": "failures",
-        "restarts": "restarts",
-        "settled_at": "settled_at",
-        "settled_value": "settled_value",
+    KelleyRestart: _table("mean gradient shortest alpha", path="test.") | _table("restarts"),
+    ONeillRestart: _table("tried best_value", path="test.") | _table("restarts"),
+    SufficientDescent: _table("stage size descent basis misshapen reshaped centre centre_value"),
+    BoxComplex: _table("failures restarts settled_at settled_value"),
+    ModelSteps: {
+        **_table("basis gradient hessian", path="model."),
+        **_table("radius length target promise gained barren"),
     },
 }
 
@@ -160,8 +91,7 @@ def state_arrays(state: State) -> dict[str, Any]:
     if isinstance(method, GRNM):
         return named | _pick(run.memory.core, _GRNM, "memory.") | _search_arrays(run)
     owner = method.restart if isinstance(method, NelderMead) else method
-    table = next((table for kind, table in _MEMORIES.items() if isinstance(owner, kind)), {})
-    return named | _pick(run.memory, table, "memory.")
+    return named | _memory_arrays(owner, run.memory, "memory.")
 
 
 def has_working_memory(state: State) -> bool:
@@ -174,11 +104,16 @@ def working(state: State) -> Any:
     return run.walk.log, run.memory, run.relay and replace(run.relay, counts=None)
 
 
+def _memory_arrays(owner: Any, memory: Any, prefix: str) -> dict[str, Any]:
+    table = next((table for kind, table in _MEMORIES.items() if isinstance(owner, kind)), {})
+    return _pick(memory, table, prefix)
+
+
 def _search_arrays(run: Run) -> dict[str, Any]:
     named = _pick(run, _BLOCK, "block.") if run.memory.seats else {}
     for seat in run.memory.seats:
         search, prefix = seat.search, f"search.{seat.search.name}."
-        named |= _pick(seat, _SEAT, prefix) | _pick(search, search.stored, f"{prefix}memory.")
+        named |= _pick(seat, _SEAT, prefix) | _memory_arrays(search, search, f"{prefix}memory.")
         archive = run.walk.log.archives.get(search.name)
         named |= _pick(archive, _ARCHIVE, f"{prefix}archive.") if archive else {}
     return named

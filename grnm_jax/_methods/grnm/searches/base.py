@@ -87,8 +87,6 @@ class AbstractSearch(eqx.Module):
 
     name: ClassVar[str]
     """What files call it."""
-    stored: ClassVar[dict[str, str]] = {}
-    """If `GRNM.paper()` can use it: what files call each array of its memory, and its path."""
 
     @classmethod
     @abc.abstractmethod

@@ -42,17 +42,6 @@ class ModelSteps(AbstractSearch):
     """How many series in a row have had none."""
 
     name: ClassVar[str] = "model"
-    stored: ClassVar[dict[str, str]] = {
-        "basis": "model.basis",
-        "gradient": "model.gradient",
-        "hessian": "model.hessian",
-        "radius": "radius",
-        "length": "length",
-        "target": "target",
-        "promise": "promise",
-        "gained": "gained",
-        "barren": "barren",
-    }
 
     @classmethod
     def is_on(cls, settings: Any, n: int) -> bool:
