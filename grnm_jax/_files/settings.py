@@ -20,23 +20,14 @@ from .trees import CannotHold
 _METHODS = (GRNM, NelderMead, KelleyRestart, ONeillRestart, Spendley, SufficientDescent, BoxComplex)
 _RULES = (stop.Tolerance, stop.Size, stop.Volume, stop.Variance)
 _RULES += (stop.Target, stop.Iterations, stop.NoProgress, stop.Never)
-# A file can name only these. Nothing is imported on its word.
-_KINDS: dict[str, type] = {kind.__name__: kind for kind in (*_METHODS, *_RULES)}
-
-# What `&` and `|` make is private, so its names in a file are given here.
-_KINDS["Combined"] = Combined
-_COMBINED_FIELDS = {"first": "first", "second": "second", "both": "both"}
-
-
-def kind_of(settings: Settings) -> str:
-    names = {kind: name for name, kind in _KINDS.items()}
-    return names.get(type(settings), type(settings).__name__)
+# A file can name only these. Nothing is imported on its word. `Combined`, which `&` and `|` make,
+# is private, but files hold its name and those of its fields too.
+_KINDS: dict[str, type] = {kind.__name__: kind for kind in (*_METHODS, *_RULES, Combined)}
 
 
 def given_fields(settings: Settings) -> list[tuple[str, Any, Any]]:
-    """Each field's name in a file, its value and its default."""
-    fields = _fields(type(settings))
-    return [(name, getattr(settings, field.name), field.default) for name, field in fields.items()]
+    """Each field's name, its value and its default."""
+    return [(f.name, getattr(settings, f.name), f.default) for f in dataclasses.fields(settings)]
 
 
 def summary(settings: Settings) -> str:
@@ -47,13 +38,13 @@ def summary(settings: Settings) -> str:
             parts.append(summary(value))
         elif isinstance(value, bool) and value != default:
             parts.append(f"{name}={value}")
-    return f"{kind_of(settings)}({', '.join(parts)})"
+    return f"{type(settings).__name__}({', '.join(parts)})"
 
 
 def numbers(settings: Settings, prefix: str) -> dict[str, Any]:
     found = {}
-    for name, field in _fields(type(settings)).items():
-        value = getattr(settings, field.name)
+    for field in dataclasses.fields(settings):
+        name, value = field.name, getattr(settings, field.name)
         if isinstance(value, Settings):
             found |= numbers(value, f"{prefix}.{name}")
         elif value is not None and not field.metadata.get("static"):
@@ -66,36 +57,30 @@ def describe_settings(settings: Settings) -> dict[str, Any]:
     if type(settings) not in _KINDS.values():
         raise CannotHold(f"a `{type(settings).__name__}`")
     switches, parts = {}, {}
-    for name, field in _fields(type(settings)).items():
-        value = getattr(settings, field.name)
+    for field in dataclasses.fields(settings):
+        name, value = field.name, getattr(settings, field.name)
         if isinstance(value, Settings):
             parts[name] = describe_settings(value)
         elif field.metadata.get("static"):
             switches[name] = np.asarray(value).item()
-    return {"kind": kind_of(settings), "switches": switches, "parts": parts}
+    return {"kind": type(settings).__name__, "switches": switches, "parts": parts}
 
 
 def build_settings(described: dict[str, Any], arrays: dict[str, Any], prefix: str) -> Any:
     """The reverse of `describe_settings` and `numbers`. What the file lacks has its default."""
     kind, switches = _KINDS.get(described["kind"]), described["switches"]
-    if kind is None or not switches.keys() <= _fields(kind).keys():
+    if kind is None or not switches.keys() <= {field.name for field in dataclasses.fields(kind)}:
         raise ValueError(
             f"This release does not know {described['kind']} with the switches {list(switches)}."
             " Upgrade grnm_jax."
         )
     # Without its checks: a batch may hold a run with invalid numbers.
     settings = object.__new__(kind)
-    for name, field in _fields(kind).items():
+    for field in dataclasses.fields(kind):
+        name = field.name
         if name in described["parts"]:
             value = build_settings(described["parts"][name], arrays, f"{prefix}.{name}")
         else:
             value = switches.get(name, arrays.get(f"{prefix}.{name}", field.default))
-        object.__setattr__(settings, field.name, value)
+        object.__setattr__(settings, name, value)
     return settings
-
-
-def _fields(kind: type) -> dict[str, dataclasses.Field[Any]]:
-    fields = {field.name: field for field in dataclasses.fields(kind)}
-    if kind is Combined:
-        return {name: fields[own] for name, own in _COMBINED_FIELDS.items()}
-    return fields

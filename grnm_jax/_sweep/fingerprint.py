@@ -14,7 +14,7 @@ from jax.extend.core import Jaxpr, Literal
 
 from .._checks import Settings
 from .._files.archive import digest, digest_in_parts
-from .._files.settings import given_fields, kind_of
+from .._files.settings import given_fields
 from .._inputs import functions
 from .._inputs.layout import read_start
 from .._inputs.squares import SumOfSquares
@@ -74,7 +74,7 @@ def _describe(value: Any) -> str:
     if isinstance(value, Settings):
         texts = [(name, _describe(part), default) for name, part, default in given_fields(value)]
         parts = [f"{name}={text}" for name, text, default in texts if text != repr(default)]
-        return f"{kind_of(value)}({', '.join(parts)})"
+        return f"{type(value).__name__}({', '.join(parts)})"
     if not jax.tree_util.all_leaves([value]):
         parts = jax.tree.leaves_with_path(value)
         return repr([(jax.tree_util.keystr(path), _describe(leaf)) for path, leaf in parts] or None)
