@@ -4,7 +4,7 @@ import hashlib
 import json
 import os
 import uuid
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -63,9 +63,9 @@ def _place_unless_there(temporary: Path, path: Path) -> None:
 
 
 def read_archive(
-    path: Path, kind: str, newest: int = FORMAT_VERSION, wanted: Callable[[str], bool] | None = None
+    path: Path, kind: str, newest: int = FORMAT_VERSION, wanted: tuple[str, ...] = ()
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """If only some arrays are `wanted`, the zip file's own checksums stand in for the digest."""
+    """If only some names' prefixes are `wanted`, the zip's checksums stand in for the digest."""
     version = None
     with path.open("rb") as file:
         try:
@@ -84,7 +84,7 @@ def read_archive(
 
 
 def _checked_arrays(
-    archive: Any, header: dict[str, Any], kind: str, wanted: Callable[[str], bool] | None
+    archive: Any, header: dict[str, Any], kind: str, wanted: tuple[str, ...]
 ) -> dict[str, np.ndarray]:
     def read(k: int) -> np.ndarray:
         array = archive[f"arr_{k}"]
@@ -92,7 +92,8 @@ def _checked_arrays(
         is_raw = array.dtype.kind == "V" and header["version"] >= 2
         return array.view(jnp.dtype(header["dtypes"][k])) if is_raw else array
 
-    arrays = {name: read(k) for k, name in enumerate(header["names"]) if not wanted or wanted(name)}
+    names = enumerate(header["names"])
+    arrays = {name: read(k) for k, name in names if not wanted or name.startswith(wanted)}
     if header["format"] != kind or not (wanted or header["digest"] == digest([*arrays.values()])):
         raise ValueError("The header does not match.")
     return arrays

@@ -1,6 +1,5 @@
 """A folder of finished chunks, tied to the inputs that produced them."""
 
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -86,7 +85,7 @@ class Checkpoint:
         return range(self.manifest.size)[number * length : (number + 1) * length]
 
     def read(
-        self, runs: range, inputs: str | None = None, wanted: Callable[[str], bool] | None = None
+        self, runs: range, inputs: str | None = None, wanted: tuple[str, ...] = ()
     ) -> dict[str, np.ndarray] | None:
         """None if the chunk is missing, damaged, or has another digest of its `inputs`.
 

@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -43,13 +43,13 @@ class SavedSweep:
 
     def to_pandas(self) -> Any:
         """As `saved[:].to_pandas()`, but it reads only what the table shows."""
-        return self._read(_positions((), self.shape), _is_in_a_table).to_pandas()
+        return self._read(_positions((), self.shape), _IN_A_TABLE).to_pandas()
 
     def __len__(self) -> int:
         return self.shape[0] if self.shape else 1
 
     def __getitem__(self, index: Any) -> Solution:
-        return self._read(_positions(index, self.shape), None)
+        return self._read(_positions(index, self.shape), ())
 
     def __repr__(self) -> str:
         counts, size = np.zeros(len(Status), int), math.prod(self.shape)
@@ -63,10 +63,10 @@ class SavedSweep:
     def _statuses(self) -> Iterator[tuple[range, np.ndarray | None]]:
         manifest = self._store.manifest
         for runs in map(self._store.chunk, range(-(-manifest.size // manifest.chunk_length))):
-            arrays = self._store.read(runs, wanted=lambda name: name == ".status")
+            arrays = self._store.read(runs, wanted=(".status",))
             yield runs, None if arrays is None else arrays[".status"]
 
-    def _read(self, positions: np.ndarray, wanted: Callable[[str], bool] | None) -> Solution:
+    def _read(self, positions: np.ndarray, wanted: tuple[str, ...]) -> Solution:
         numbers, rows = np.divmod(positions.ravel(), self._store.manifest.chunk_length)
         order, results = np.argsort(numbers, kind="stable"), {}
         for places in np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1):
@@ -78,7 +78,7 @@ class SavedSweep:
         arrays = {name: a.reshape(positions.shape + a.shape[1:]) for name, a in results.items()}
         return build_solution(arrays, self._form)
 
-    def _chunk(self, number: int, wanted: Callable[[str], bool] | None) -> dict[str, np.ndarray]:
+    def _chunk(self, number: int, wanted: tuple[str, ...]) -> dict[str, np.ndarray]:
         runs = self._store.chunk(number)
         arrays = self._store.read(runs, wanted=wanted)
         if arrays is None:
@@ -88,10 +88,6 @@ class SavedSweep:
                 " finish it. `missing` lists all such runs."
             )
         return arrays
-
-
-def _is_in_a_table(name: str) -> bool:
-    return name.startswith(_IN_A_TABLE)
 
 
 def _positions(index: Any, shape: tuple[int, ...]) -> np.ndarray:
