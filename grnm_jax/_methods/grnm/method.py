@@ -8,11 +8,13 @@ import jax
 import jax.numpy as jnp
 
 from ..._checks import Requirement
+from ..._geometry.precision import FIRST_STEP
 from ..._geometry.region import Region
 from ..._geometry.rule import Rule
 from ..._trees import replace
 from ..._types import Count, Flag, Scalar, Setting, Vector, Vertices
 from ...stop import Never, Tolerance
+from .. import base
 from ..base import Findings, Method, Plan, Stage, classic_requirements, with_defaults, within
 from ..reduced import Reduced
 from ..rounds.method import Rounds
@@ -21,7 +23,6 @@ from . import blocks
 from .paper import Algorithm2
 from .safeguards import Safeguarded
 from .searches import SEARCHES
-from .searches.base import AbstractSearch
 from .searches.model import ModelSteps
 from .turns import Memory, Turns
 
@@ -148,27 +149,31 @@ class GRNM(Method[Memory]):
         return [Stage(replace(self, cloud_steps=False), rule, crawl), rounds]
 
     def _resolved(self, n: int, dtype: Any) -> Self:
-        precision = jnp.finfo(dtype)
+        eps, tiny = float(jnp.finfo(dtype).eps), float(jnp.finfo(dtype).tiny)
         contraction = 0.4 if n <= 2 else 0.65 - 0.3 / n
         return with_defaults(
             self,
             expand=self.reflect * (1 + 2 / max(n, 2)),
             outer_contract=contraction,
             inner_contract=-contraction,
-            **self._core.default_limits(float(precision.eps), float(precision.tiny)),
+            Lam=eps**-2 if self.safeguards else 1 / eps,
+            tau_r=eps,
+            tau_a=tiny / eps if self.safeguards else max(1e-100, tiny / eps),
         )
 
     def _default_rule(self, dtype: Any) -> Rule:
-        return self._core.default_rule(dtype)
+        return base.DEFAULT_RULE if self.safeguards else base.published_rule(dtype)
 
     def _default_step(self, x0: Vector, region: Region) -> Vector:
-        return self._core.default_step(x0)
+        step = base.pfeffer_step(x0)
+        return jnp.where(x0 + FIRST_STEP * x0 == x0, FIRST_STEP, step) if self.safeguards else step
 
     def _counts(self, memory: Memory) -> dict[str, Count]:
         return memory.core.counts
 
     def _start(self, simplex: Vertices, region: Region) -> tuple[Walk, Memory]:
-        return self._turns(region).start(simplex, self._searches(region))
+        searches = [search for search in SEARCHES if search.is_on(self, region.step.size)]
+        return self._turns(region).start(simplex, searches)
 
     def _findings(self, memory: Memory) -> Findings:
         return self._core.findings(memory.core)
@@ -184,9 +189,6 @@ class GRNM(Method[Memory]):
 
     def _plan_if(self, due: Flag, walk: Walk, memory: Memory, region: Region, small: Flag) -> Plan:
         return self._turns(region).plan_if(due, walk, memory, small)
-
-    def _searches(self, region: Region) -> list[type[AbstractSearch]]:
-        return [search for search in SEARCHES if search.is_on(self, region.step.size)]
 
     def _turns(self, region: Region) -> Turns:
         return Turns(self._core(self, region))

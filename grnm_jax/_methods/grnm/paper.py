@@ -25,12 +25,11 @@ from ..._geometry.grid import Grid, cell_length
 from ..._geometry.orthogonal import orthogonalise
 from ..._geometry.precision import resolution
 from ..._geometry.region import Region
-from ..._geometry.rule import Rule
 from ..._geometry.vertices import extent, norm, sides
 from ..._trees import first_match, replace, select, switch, update_if
 from ..._types import Count, Flag, Scalar, Vector, Vertices
 from .. import walk as moves
-from ..base import Findings, Plan, coefficients, pfeffer_step, published_rule
+from ..base import Findings, Plan, coefficients
 from ..walk import Placer, Walk
 
 # Files hold these numbers.
@@ -67,19 +66,7 @@ class Algorithm2(Generic[M]):
 
     strict_contractions: ClassVar[bool] = True
 
-    # Section 4: the settings, the first simplex and the first grid.
-
-    @staticmethod
-    def default_limits(eps: float, tiny: float) -> dict[str, float]:
-        return dict(Lam=1 / eps, tau_r=eps, tau_a=max(1e-100, tiny / eps))
-
-    @staticmethod
-    def default_rule(dtype: Any) -> Rule:
-        return published_rule(dtype)
-
-    @staticmethod
-    def default_step(x0: Vector) -> Vector:
-        return pfeffer_step(x0)
+    # Section 4: the first simplex and the first grid. Its settings are in `method.py`.
 
     def start(self, simplex: Vertices) -> tuple[Walk, M]:
         settings, x0, spacing = self.settings, simplex[0], self.region.step
@@ -220,7 +207,7 @@ class Algorithm2(Generic[M]):
 
     def verdict(self, memory: M, small: Flag) -> Count:
         """The status to report, if the stage is DONE."""
-        return verdict(small)
+        return first_match((small, Status.CONVERGED), default=Status.PRECISION_LIMIT)
 
     @staticmethod
     def findings(memory: M) -> Findings:
@@ -239,7 +226,3 @@ def descended(walk: Walk, memory: Memory) -> Flag:
 def polled_both_ways(walk: Walk, memory: Memory) -> Flag:
     """Whether both signs of the basis have just failed to give descent."""
     return (memory.stage == POLL) & (memory.polls % 2 == 0) & ~descended(walk, memory)
-
-
-def verdict(small: Flag) -> Count:
-    return first_match((small, Status.CONVERGED), default=Status.PRECISION_LIMIT)

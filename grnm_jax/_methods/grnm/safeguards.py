@@ -4,7 +4,7 @@ It has one more stage. REGROW builds a larger simplex, and goes on as CLASSIC do
 """
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -12,13 +12,12 @@ from jaxtyping import Array
 from ..._codes import Step
 from ..._geometry.frame import Frame
 from ..._geometry.orthogonal import orthogonalise
-from ..._geometry.precision import FIRST_STEP, magnitude, smallest_simplex
-from ..._geometry.rule import Rule
+from ..._geometry.precision import magnitude, smallest_simplex
 from ..._geometry.vertices import extent, sides
 from ..._trees import first_match, replace, select
 from ..._types import Count, Flag, Vector, Vertices
 from .. import walk as moves
-from ..base import DEFAULT_RULE, Findings, Plan, pfeffer_step
+from ..base import Findings, Plan
 from ..walk import Walk
 from . import paper
 from .paper import DONE, POLL, Algorithm2, descended, polled_both_ways
@@ -39,18 +38,6 @@ class Memory(paper.Memory):
 
 class Safeguarded(Algorithm2[Memory]):
     strict_contractions: ClassVar[bool] = False
-
-    @staticmethod
-    def default_limits(eps: float, tiny: float) -> dict[str, float]:
-        return dict(Lam=eps**-2, tau_r=eps, tau_a=tiny / eps)
-
-    @staticmethod
-    def default_rule(dtype: Any) -> Rule:
-        return DEFAULT_RULE
-
-    @staticmethod
-    def default_step(x0: Vector) -> Vector:
-        return jnp.where(x0 + FIRST_STEP * x0 == x0, FIRST_STEP, pfeffer_step(x0))
 
     def start(self, simplex: Vertices) -> tuple[Walk, Memory]:
         walk, shared = super().start(simplex)
@@ -110,7 +97,7 @@ class Safeguarded(Algorithm2[Memory]):
 
     def verdict(self, memory: Memory, small: Flag) -> Count:
         """A search may have had turns since the last poll."""
-        return paper.verdict(memory.was_small)
+        return super().verdict(memory, memory.was_small)
 
     @staticmethod
     def findings(memory: Memory) -> Findings:
