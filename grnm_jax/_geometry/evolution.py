@@ -11,11 +11,11 @@ from typing import NamedTuple, TypeAlias
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._trees import replace
 from .._types import Basis, Count, Scalar, Vector
+from .conjugate import mixed
 from .vertices import norm
 
 Points: TypeAlias = Float[Array, "population n"]
@@ -45,7 +45,7 @@ class Gaussian(eqx.Module):
         return Gaussian(centre, axes, jnp.zeros_like(centre), self.generations + 1)
 
     def points(self) -> Points:
-        return self.centre[None] + _product(self._draws(), self.axes)
+        return self.centre[None] + mixed(self._draws(), self.axes)
 
     def within(self, widths: Vector) -> "Gaussian":
         """No wider than `widths` along any parameter."""
@@ -68,13 +68,12 @@ class Gaussian(eqx.Module):
         path = (1 - rates.path) * self.path + rates.push * shift
         # A long bad draw must not flatten the distribution.
         tamed = weights * jnp.where(weights < 0, n / jnp.maximum(jnp.sum(z**2, axis=1), 1e-6), 1)
-        change = rates.rank_one * path[:, None] * path[None] + rates.rank_mu * _product(
-            z.T * tamed[None], z
-        )
+        change = rates.rank_one * path[:, None] * path[None]
+        change += rates.rank_mu * mixed(z.T * tamed[None], z)
         change = change / 2 + rates.kept * jnp.eye(n, dtype=z.dtype)
         stride = jnp.sqrt(jnp.sum(path**2)) / rates.usual_length - 1
         growth = jnp.maximum(jnp.exp(rates.path / (1 + rates.path) * stride), least_growth)
-        moved = _product(jnp.concatenate([shift[None], growth * change]), self.axes)
+        moved = mixed(jnp.concatenate([shift[None], growth * change]), self.axes)
         return Gaussian(self.centre + moved[0], moved[1:], path, self.generations + 1)
 
     def _draws(self) -> Points:
@@ -130,8 +129,3 @@ def _rates(n: int) -> _Rates:
         kept=1 - (rank_one + rank_mu * (1 - against)) / 2,
         usual_length=math.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n**2)),
     )
-
-
-def _product(left: Float[Array, "a b"], right: Float[Array, "b c"]) -> Float[Array, "a c"]:
-    """A row at a time: XLA hands a whole product to a library, which would prevent fusing."""
-    return lax.map(lambda row: jnp.sum(row[:, None] * right, axis=0), left)

@@ -5,6 +5,7 @@ from jax import lax
 
 from .._trees import update_if, vary, varying_axes
 from .._types import Basis, Count, Vector
+from .conjugate import combined, times
 from .vertices import norm, row
 
 
@@ -37,9 +38,8 @@ def orthogonalise(sides: Basis) -> tuple[Basis, Vector]:
         direction = rest / jnp.sqrt(jnp.sum(rest**2))
         height = jnp.where(dependent, 0, sine * jnp.sum(jnp.where(is_next, lengths, 0)))
         slot = index == k
-        return jnp.where(slot[:, None], direction[None], directions), jnp.where(
-            slot, height, heights
-        )
+        directions = jnp.where(slot[:, None], direction[None], directions)
+        return directions, jnp.where(slot, height, heights)
 
     empty = vary((jnp.zeros_like(sides), jnp.zeros_like(lengths)), varying_axes(sides))
     return lax.fori_loop(0, n, add_direction, empty)
@@ -47,8 +47,7 @@ def orthogonalise(sides: Basis) -> tuple[Basis, Vector]:
 
 def _reject(vector: Vector, directions: Basis) -> Vector:
     """The part of `vector` orthogonal to the orthonormal or zero rows of `directions`."""
-    along = jnp.sum(directions * vector[None], axis=1)
-    return vector - jnp.sum(along[:, None] * directions, axis=0)
+    return vector - combined(times(directions, vector), directions)
 
 
 def solve(rows: Basis, right: Vector) -> Vector:
@@ -58,7 +57,7 @@ def solve(rows: Basis, right: Vector) -> Vector:
         rows, right, x = carry
         length = norm(row(rows, k))
         direction, component = row(rows, k) / length, row(right, k) / length
-        along = jnp.sum(rows * direction[None], axis=1)
+        along = times(rows, direction)
         return (
             rows - along[:, None] * direction[None],
             right - along * component,
