@@ -6,7 +6,7 @@ from typing import Any
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from .._geometry.rule import Rule
-from .._inputs.options import DEFAULT_METHOD, read_errors
+from .._inputs.options import DEFAULT_METHOD, read_driver
 from .._methods.base import Method
 from .._schedules.choice import Schedule
 from .._solve.callback import Iteration
@@ -85,6 +85,7 @@ def minimize(
         fun,
         x0,
         args,
+        read_driver(fun, callback, schedule, covariance, absolute_sigma),
         method=method,
         lower=lower,
         upper=upper,
@@ -96,10 +97,7 @@ def minimize(
         max_evals=max_evals,
         has_aux=has_aux,
         history=history,
-        callback=callback,
-        schedule=schedule,
         key=key,
-        errors=read_errors(covariance, absolute_sigma, fun),
     )
 
 
@@ -126,5 +124,5 @@ def resume(
         covariance: As in `minimize`. This also adds errors to a run that has already converged.
         absolute_sigma: As in `minimize`.
     """
-    errors = read_errors(covariance, absolute_sigma, fun)
-    return solve_from(fun, state, args, max_evals, callback, schedule, errors)
+    driver = read_driver(fun, callback, schedule, covariance, absolute_sigma)
+    return solve_from(fun, state, args, driver, max_evals)

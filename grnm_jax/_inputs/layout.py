@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._checks import namespace
-from .._trees import replace
 from .arrays import is_number, read_array, read_tree
 
 MAX_PARAMETERS = 1000
@@ -39,9 +38,6 @@ class Layout(eqx.Module):
         """`x0` with None in place of the parameters."""
         others = self.other_structure.unflatten(self.other_leaves)
         return others if self.other_arrays is None else eqx.combine(others, self.other_arrays)
-
-    def without_arrays(self) -> "Layout":
-        return replace(self, other_arrays=None)
 
     def parameters(self, flat: Float[Array | np.ndarray, "... n"]) -> PyTree:
         """The PyTree of parameters alone. Leading axes are kept."""

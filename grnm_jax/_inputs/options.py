@@ -36,6 +36,15 @@ CONDITIONS = {"constraints": "g(x, *args) >= 0", "equalities": "h(x, *args) == 0
 _MAX_BUDGET = 2**31 - 1
 
 
+class Driver(NamedTuple):
+    """The options that are no part of a run's state."""
+
+    callback: Any
+    """The user's function. In a program, the `Observer` that stands for it."""
+    schedule: Schedule
+    errors: Errors | None
+
+
 class ReadStep(NamedTuple):
     """A `Request`'s step, to pass to `read_options` again."""
 
@@ -161,20 +170,20 @@ def read_budget(max_evals: Any) -> tuple[Any, Any]:
     return xp.where(huge, np.int32(_MAX_BUDGET), xp.where(huge, 1, budget).astype(np.int32)), valid
 
 
-def read_errors(covariance: Any, absolute_sigma: Any, fun: Any) -> Errors | None:
+def read_driver(
+    fun: Any, callback: Any, schedule: Any, covariance: Any, absolute_sigma: Any
+) -> Driver:
     for name, value in {"covariance": covariance, "absolute_sigma": absolute_sigma}.items():
         if not isinstance(value, bool | np.bool_):
             raise TypeError(f"`{name}` must be True or False, got {value!r}.")
     if absolute_sigma and not isinstance(fun, SumOfSquares):
         raise ValueError("`absolute_sigma` needs a `SumOfSquares`. A likelihood has its own scale.")
-    return ("absolute" if absolute_sigma else "relative") if covariance else None
-
-
-def check_driver_options(callback: Any, schedule: Any) -> None:
     if schedule not in get_args(Schedule):
         raise ValueError(f"`schedule` must be one of {get_args(Schedule)}, got {schedule!r}.")
     if callback is not None and not callable(callback):
         raise TypeError(f"`callback` must be a function of one `Iteration`, got {callback!r}.")
+    errors = "absolute" if absolute_sigma else "relative"
+    return Driver(callback, schedule, errors if covariance else None)
 
 
 def _check_types(method: Any, stop: Any, history: Any) -> None:

@@ -17,6 +17,8 @@ from .._checks import is_traced
 from .._codes import Step
 from .._geometry.rule import Progress
 from .._inputs.layout import Layout
+from .._inputs.options import Driver
+from .._trees import replace
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,16 +63,16 @@ class Observer(eqx.Module):
 
 
 @contextlib.contextmanager
-def listening(callback: Any, layout: Layout) -> Iterator[Observer | None]:
+def listening(driver: Driver, layout: Layout) -> Iterator[Driver]:
     """Waits for the runs begun inside it, and raises the callback's own exception if it had one."""
-    if callback is None:
-        yield None
+    if driver.callback is None:
+        yield driver
         return
-    runs_later = is_traced(lax.iota(np.int32, 1))
+    runs_later, layout = is_traced(lax.iota(np.int32, 1)), replace(layout, other_arrays=None)
     number = next(_numbers) % 2**31
-    _listeners[number] = listener = _Listener(callback, layout.without_arrays(), runs_later)
+    _listeners[number] = listener = _Listener(driver.callback, layout, runs_later)
     observer = Observer(np.int32(number), listener if runs_later else None)
-    yield observer
+    yield driver._replace(callback=observer)
     if not runs_later:
         jax.effects_barrier()
         observer.raise_error()

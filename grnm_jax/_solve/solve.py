@@ -12,54 +12,34 @@ from .._geometry.loss import Loss
 from .._geometry.region import Region
 from .._inputs.functions import Objective, explaining_tables, numbers_in, read_args, stage_objective
 from .._inputs.labels import require_one_order
-from .._inputs.options import Errors, Request, check_driver_options, read_problem
+from .._inputs.options import Driver, Request, read_problem
 from .._memo import filter_jit
 from .._schedules import relay
-from .._schedules.choice import Schedule
 from .._trees import replace
 from .._types import Flag, Scalar
 from .callback import listening
 from .constrained_derivatives import attach_within
 from .derivatives import Inputs, attach
 from .solution import Solution, best_of, uncertainty_of, with_names
-from .stages import Driver, first_stage, later_stage, traced_objective
+from .stages import first_stage, later_stage, traced_objective
 from .state import State, check_feasible, require_state, traced_conditions
 
 
 def solve(
-    fun: Any,
-    x0: PyTree,
-    args: Any,
-    *,
-    has_aux: bool,
-    callback: Any,
-    schedule: Schedule,
-    errors: Errors | None = None,
-    **options: Any,
+    fun: Any, x0: PyTree, args: Any, driver: Driver, has_aux: bool, **options: Any
 ) -> Solution:
     """A whole run. The arguments are those of `minimize`."""
-    check_driver_options(callback, schedule)
     request, data = read_problem(x0, args, options)
     check_feasible(request, numbers_in(data))
     has_key = request.key is not None
     with explaining_tables(args):
         objective = stage_objective(fun, data, request.layout, request, has_key, has_aux)
-    with listening(callback, request.layout) as observer:
-        driver = Driver(observer, schedule, errors)
+    with listening(driver, request.layout) as driver:
         return with_names(_solve(objective, request, numbers_in(data), driver), x0)
 
 
-def solve_from(
-    fun: Any,
-    state: State,
-    args: Any,
-    max_evals: Any,
-    callback: Any,
-    schedule: Schedule,
-    errors: Errors | None,
-) -> Solution:
+def solve_from(fun: Any, state: State, args: Any, driver: Driver, max_evals: Any) -> Solution:
     """The rest of a run. The arguments are those of `resume`."""
-    check_driver_options(callback, schedule)
     if require_state(state).done.ndim:
         raise ValueError("`state` is a batch. Call `resume` under `jax.vmap`.")
     state = state.extend(state._setup.max_evals if max_evals is None else max_evals)
@@ -68,8 +48,8 @@ def solve_from(
     with explaining_tables(args):
         objective = stage_objective(fun, data, state._layout, state, has_key, has_aux is not None)
     _require_same_loss(objective.loss, state._setup.loss)
-    with listening(callback, state._layout) as observer:
-        return _solve(objective, state, numbers_in(data), Driver(observer, schedule, errors))
+    with listening(driver, state._layout) as driver:
+        return _solve(objective, state, numbers_in(data), driver)
 
 
 def differentiable_point(fun: Any, state: State, args: Any, lower: Any, upper: Any) -> PyTree:

@@ -1,33 +1,23 @@
 """The program for one stage of a solve."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 from jax import lax
 
 from .._codes import Status
 from .._inputs.functions import Objective, with_inputs
 from .._inputs.layout import Layout
-from .._inputs.options import Errors, Request
+from .._inputs.options import Driver, Request
 from .._schedules import relay
 from .._schedules.batch import Job
-from .._schedules.choice import Schedule
 from .._schedules.dispatch import finish
 from .._schedules.machine import Run, expecting
 from .._schedules.sharding import on_each_device
 from .._traced import Traced
 from .._trees import replace, select, varying_axes
-from .callback import Observer
 from .solution import Solution, arranged, figures, uncertainty_of, with_uncertainty
 from .state import State, prepare, set_up, with_loss, with_residuals
 from .uncertainty import Uncertainty, estimate
-
-
-class Driver(NamedTuple):
-    """The options that are no part of a run's state."""
-
-    observer: Observer | None
-    schedule: Schedule
-    errors: Errors | None
 
 
 @on_each_device
@@ -77,7 +67,7 @@ def _finished(
         wanted = relay.is_in(job.run, stage) & (job.run.status == int(Status.CONVERGED))
         return job.run, with_uncertainty(flat, estimate(job, wanted, driver.errors, is_new))
 
-    staged = job._replace(setup=replace(job.setup, stage=stage, observer=driver.observer))
+    staged = job._replace(setup=replace(job.setup, stage=stage, observer=driver.callback))
     run, flat = finish(lax.stop_gradient(staged), driver.schedule, conclude)
     if known is not None and (found := uncertainty_of(flat)) is not None:
         flat = with_uncertainty(flat, select(relay.is_in(job.run, stage), found, known))

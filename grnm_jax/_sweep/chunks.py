@@ -11,15 +11,14 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._files.names import solution_arrays
-from .._inputs.options import Request, read_options
+from .._inputs.options import Request
 from .._inputs.stored import row_bytes
 from .._memo import Memo, Packed, collector_paused, tags_in
 from .._schedules import relay
-from .._solve.callback import Observer
 from .._solve.solution import Solution, uncertainty_of
-from .._solve.stages import Driver, first_stage, later_stage, state_of
+from .._solve.stages import first_stage, later_stage, state_of
 from .._trees import replace
-from .work import DRIVER_OPTIONS, Work, typed_like
+from .work import Work, typed_like
 
 _CPU_ROWS = 512  # A short chunk is padded to this, at about a microsecond a row.
 _ACCELERATOR_ROWS = 65536
@@ -61,23 +60,15 @@ _compiling = threading.RLock()  # Or threads with the same sweep would each comp
 class ChunkSolver:
     """Solves any runs, up to `capacity` of them. Threads may share it."""
 
-    def __init__(
-        self,
-        work: Work,
-        request: Request,
-        observer: Observer | None,
-        devices: list[Any],
-        chunk_size: int | None,
-    ):
+    def __init__(self, work: Work, request: Request, devices: list[Any], chunk_size: int | None):
         """`work` has been staged. It need hold only a sample of the runs."""
-        work = work.with_options({"callback": observer}, per_run=False)
         packed = Packed.of(work.whole)
         arrays = packed.arrays
         mapped = tuple(
             flag for flag, other in zip(work.mapped, packed.others, strict=True) if not other
         )
         self._mapped, self._devices = mapped, len(devices)
-        self._observer = observer
+        self._observer = work.whole.options["driver"].callback
         self._rows = _rows_per_device(work, request, devices, chunk_size)
         self.capacity = self._rows * len(devices)
         self.threads = max(1, _cores() // len(devices)) if devices[0].platform == "cpu" else 1
@@ -170,11 +161,10 @@ def _compile(program: _Program, stage: int, kept: Any) -> tuple[Any, Output]:
     outputs = []
 
     def solve_run(arrays: list[jax.Array], is_real: jax.Array, kept: Any) -> tuple[Any, Any]:
-        fun, x0, args, options = Packed(arrays, program.structure, program.others).unpack()
-        options["max_evals"] = jnp.where(is_real, options["max_evals"], 0)
-        driver = Driver(options["callback"], options["schedule"], options.pop("errors"))
-        options = {name: value for name, value in options.items() if name not in DRIVER_OPTIONS}
-        request = read_options(x0, **options)
+        call = Packed(arrays, program.structure, program.others).unpack()
+        fun, args, driver = call.fun, call.args, call.options.pop("driver")
+        call.options["max_evals"] = jnp.where(is_real, call.options["max_evals"], 0)
+        request = call.request()
         if stage == 0:
             solution = first_stage(fun, request, args, driver)
         else:

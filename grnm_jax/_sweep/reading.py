@@ -12,7 +12,7 @@ from .._inputs.arrays import read_data, read_tree
 from .._inputs.functions import as_tuple, read_args, read_key
 from .._inputs.labels import has_labels, require_one_order, with_runs_first
 from .._inputs.layout import read_start
-from .._inputs.options import DEFAULT_METHOD, by_label, check_driver_options, read_errors
+from .._inputs.options import DEFAULT_METHOD, by_label
 from .._inputs.runs import Swept, find_runs
 from .._inputs.squares import SumOfSquares
 from .._inputs.stored import leave_stored
@@ -28,9 +28,7 @@ def read_work(
 ) -> Work:
     """It reads no row of a stored array."""
     x0_axis, args_axes, option_axes = axes
-    options = {"method": DEFAULT_METHOD, **DRIVER_OPTIONS, **options}
-    check_driver_options(options["callback"], options["schedule"])
-    read_errors(options["covariance"], options["absolute_sigma"], fun)
+    options = {"method": DEFAULT_METHOD, "has_aux": False, **DRIVER_OPTIONS, **options}
     option_axes = dict(option_axes or {})
     for name, axis in option_axes.items():
         if name not in _PER_RUN_OPTIONS or options.get(name) is None:

@@ -11,6 +11,7 @@ from .._files.checkpoint import Checkpoint, read_manifest
 from .._files.solutions import describe_form
 from .._inputs.functions import explaining_tables
 from .._inputs.labels import check_plain_rows
+from .._inputs.options import read_driver
 from .._inputs.stored import split
 from .._solve.callback import listening
 from .._solve.solution import Solution, with_names
@@ -23,7 +24,7 @@ from .results import room_for, solve_chunks
 from .resuming import open_checkpoint
 from .samples import spread_runs, valid_run
 from .saved import SavedSweep
-from .work import Work
+from .work import DRIVER_OPTIONS, Work
 
 
 def run_sweep(
@@ -43,20 +44,18 @@ def run_sweep(
     chunking = Chunking(**{name: options.pop(name) for name in CHUNKING_OPTIONS & options.keys()})
     with jax.set_mesh(None):  # A sweep makes its own.
         work, start = read_work(fun, x0, args, options, axes), labelled_start(x0, axes[0])
+        driver = read_driver(fun, **{k: work.whole.options[k] for k in DRIVER_OPTIONS})
         hosts.require_same_inputs(work)
         sample = valid_run(work)
         request = sample.valid_request
         check_plain_rows(start, sample.call(0).options, request.layout.size)
-        with explaining_tables(args):
-            staged = sample.staged()
-        with listening(work.whole.options["callback"], request.layout) as observer:
-            solver = ChunkSolver(
-                staged, request, observer, chunking.local_devices, chunking.chunk_size
-            )
+        with listening(driver, request.layout) as driver:
+            with explaining_tables(args):
+                staged = sample.staged(driver)
+            solver = ChunkSolver(staged, request, chunking.local_devices, chunking.chunk_size)
             shape = (work.size,) if shape is None else shape
-            return _solve(
-                work, sample, solver, chunking, start if labelled is None else labelled, shape
-            )
+            start = start if labelled is None else labelled
+            return _solve(work, sample, solver, chunking, start, shape)
 
 
 def _solve(

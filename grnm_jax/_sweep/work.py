@@ -10,11 +10,10 @@ from jaxtyping import PyTree
 
 from .._inputs.arrays import is_key
 from .._inputs.functions import numbers_in, stage_objective
-from .._inputs.options import ReadStep, Request, read_errors, read_options, with_staged_constraints
+from .._inputs.options import Driver, ReadStep, Request, read_options, with_staged_constraints
 from .._inputs.stored import Rows, rows_of, with_blanks
 
-DRIVER_OPTIONS = {"has_aux": False, "callback": None, "schedule": "auto"}
-DRIVER_OPTIONS |= {"covariance": False, "absolute_sigma": False}
+DRIVER_OPTIONS = dict(callback=None, schedule="auto", covariance=False, absolute_sigma=False)
 _RUNS_TO_TRY = 32
 
 
@@ -27,8 +26,8 @@ class Call(NamedTuple):
     options: dict[str, Any]
 
     def request(self) -> Request:
-        shared = {name: value for name, value in self.options.items() if name not in DRIVER_OPTIONS}
-        return read_options(self.x0, **shared)
+        others = {"has_aux", *DRIVER_OPTIONS}
+        return read_options(self.x0, **{k: v for k, v in self.options.items() if k not in others})
 
 
 @dataclasses.dataclass(frozen=True)
@@ -113,7 +112,7 @@ class Work:
                 errors.append(error)
         raise errors[0]
 
-    def staged(self) -> "Work":
+    def staged(self, driver: Driver) -> "Work":
         """As arrays and traces, so new values do not recompile and no user's object is kept."""
         request, one, call = self.valid_request, self.call(0), self.whole
         flags = self.structure.unflatten(self.mapped)
@@ -137,8 +136,7 @@ class Work:
             x0 = request.layout.unflatten(request.x0)
             flags = flags._replace(x0=jax.tree.map(lambda _: False, x0))
         work = self.with_call(call._replace(fun=fun, x0=x0, args=numbers_in(call.args)), flags)
-        errors = read_errors(call.options["covariance"], call.options["absolute_sigma"], one.fun)
-        return work.with_options(shared | {"errors": errors}, per_run=False)
+        return work.with_options(shared | {"callback": None, "driver": driver}, per_run=False)
 
 
 def plain(array: Any) -> Any:
