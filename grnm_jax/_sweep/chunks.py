@@ -1,10 +1,12 @@
 """Solving any part of a sweep's runs, with one compilation for each stage that they need."""
 
 import dataclasses
+import itertools
 import os
 import threading
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -37,8 +39,8 @@ class _Program:
     mapped: tuple[bool, ...]
     """For each array."""
     inputs: tuple[jax.ShapeDtypeStruct, ...]
-    devices: tuple[Any, ...]
-    rows: int
+    mesh: Mesh
+    capacity: int
     x64: bool
 
 
@@ -62,61 +64,47 @@ class ChunkSolver:
 
     def __init__(self, work: Work, request: Request, devices: list[Any], chunk_size: int | None):
         """`work` has been staged. It need hold only a sample of the runs."""
-        packed = Packed.of(work.whole)
-        arrays = packed.arrays
-        mapped = tuple(
-            flag for flag, other in zip(work.mapped, packed.others, strict=True) if not other
-        )
-        self._mapped, self._devices = mapped, len(devices)
-        self._observer = work.whole.options["driver"].callback
-        self._rows = _rows_per_device(work, request, devices, chunk_size)
-        self.capacity = self._rows * len(devices)
+        packed, mesh = Packed.of(work.whole), Mesh(np.array(devices), _AXIS)
+        mapped = tuple(itertools.compress(work.mapped, map(eqx.is_array, work.leaves)))
+        self.capacity = _rows_per_device(work, request, devices, chunk_size) * len(devices)
         self.threads = max(1, _cores() // len(devices)) if devices[0].platform == "cpu" else 1
-
-        mesh = Mesh(np.array(devices), _AXIS)
-        inputs = [
+        inputs = tuple(
             jax.ShapeDtypeStruct(
                 (self.capacity, *array.shape[1:]) if flag else array.shape,
                 jax.dtypes.canonicalize_dtype(array.dtype, allow_extended_dtype=True),
                 weak_type=getattr(array, "weak_type", False),
             )
-            for array, flag in zip(arrays, mapped, strict=True)
-        ]
-        self._x64 = bool(jax.config.read("jax_enable_x64"))
-        program = _Program(
-            packed.structure,
-            packed.others,
-            mapped,
-            tuple(inputs),
-            tuple(devices),
-            self._rows,
-            self._x64,
+            for array, flag in zip(packed.arrays, mapped, strict=True)
         )
-        self._program, self._tags = program, tags_in(work.whole)
-        self._first, self.output = _compiled(program, 0, None, self._tags)
+        x64 = bool(jax.config.read("jax_enable_x64"))
+        self._program = _Program(
+            packed.structure, packed.others, mapped, inputs, mesh, self.capacity, x64
+        )
+        self._observer, self._tags = work.whole.options["driver"].callback, tags_in(work.whole)
+        self._first, self.output = _compiled(self._program, 0, None, self._tags)
         everywhere = NamedSharding(mesh, PartitionSpec())
         self._arrays = [
             array if flag or _is_small(array) else jax.device_put(array, everywhere)
-            for array, flag in zip(arrays, mapped, strict=True)
+            for array, flag in zip(packed.arrays, mapped, strict=True)
         ]
 
     def solve(self, own: list[np.ndarray]) -> list[np.ndarray]:
         """The array leaves of some runs' `Solution`, given their own arrays."""
-        count, given = len(own[0]), iter(own)
+        count, given, program = len(own[0]), iter(own), self._program
         # Runs are dealt to the devices like cards. Rows left over are padding, and end at once.
-        dealt = np.arange(self.capacity).reshape(self._rows, self._devices).T.ravel()
+        dealt = np.arange(self.capacity).reshape(-1, program.mesh.size).T.ravel()
         rows = np.minimum(dealt, count - 1)
         inputs = [
             typed_like(array, next(given)[rows]) if mapped else array
-            for array, mapped in zip(self._arrays, self._mapped, strict=True)
+            for array, mapped in zip(self._arrays, program.mapped, strict=True)
         ]
-        with jax.enable_x64(self._x64):  # The caller's setting may be local to its thread.
+        with jax.enable_x64(program.x64):  # The caller's setting may be local to its thread.
             results, kept = self._first(inputs, dealt < count, None)
             for stage in () if kept is None else relay.later_stages(kept[0]):
                 if kept is not None and relay.may_be_in(kept[0], stage):
-                    later, _ = _compiled(self._program, stage, kept, self._tags)
+                    later, _ = _compiled(program, stage, kept, self._tags)
                     results, kept = later(inputs, dealt < count, kept)
-        undealt = np.argsort(dealt)[:count] if self._devices > 1 else slice(count)
+        undealt = np.argsort(dealt)[:count] if program.mesh.size > 1 else slice(count)
         results = [np.asarray(result)[undealt] for result in results]
         if self._observer is not None:
             self._observer.raise_error()  # Before runs that it cut short can be saved.
@@ -142,10 +130,6 @@ def _is_small(array: Any) -> bool:
 
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _spec(mapped: bool) -> PartitionSpec:
-    return PartitionSpec(_AXIS) if mapped else PartitionSpec()
 
 
 def _compiled(program: _Program, stage: int, kept: Any, tags: set[int]) -> tuple[Any, Output]:
@@ -181,15 +165,13 @@ def _compile(program: _Program, stage: int, kept: Any) -> tuple[Any, Output]:
         return list(results.values()), kept
 
     chunk = jax.vmap(solve_run, ([0 if flag else None for flag in program.mapped], 0, 0))
-    mesh = Mesh(np.array(program.devices), _AXIS)
-    specs = ([_spec(flag) for flag in program.mapped], _spec(True), _spec(True))
-    if len(program.devices) > 1:
+    mesh, by_run = program.mesh, PartitionSpec(_AXIS)
+    specs = ([by_run if flag else PartitionSpec() for flag in program.mapped], by_run, by_run)
+    if mesh.size > 1:
         # Runs never communicate, and an objective need not be written for `shard_map`'s checks.
-        chunk = jax.shard_map(
-            chunk, mesh=mesh, in_specs=specs, out_specs=_spec(True), check_vma=False
-        )
+        chunk = jax.shard_map(chunk, mesh=mesh, in_specs=specs, out_specs=by_run, check_vma=False)
     shardings = jax.tree.map(lambda spec: NamedSharding(mesh, spec), specs)
-    is_real = jax.ShapeDtypeStruct((program.rows * len(program.devices),), bool)
+    is_real = jax.ShapeDtypeStruct((program.capacity,), bool)
     jitted = jax.jit(chunk, in_shardings=shardings, out_shardings=shardings[1])
     lowered = jitted.lower(list(program.inputs), is_real, kept)
     return lowered.compile(_compiler_options(mesh.devices[0])), outputs[0]
