@@ -49,14 +49,13 @@ def describe_inputs(work: Work, with_rows: bool = False) -> dict[str, str]:
             described[name] = _describe(value)
     if isinstance(call.fun, SumOfSquares):  # The same values without residuals give other chunks.
         described["fun"] = "SumOfSquares"
-    mapped = work.structure.unflatten(work.mapped)
-    described["batch"] = f"{work.size} {jax.tree.leaves((mapped.x0, mapped.args))}"
+    described["batch"] = f"{work.size} {jax.tree.leaves((work.flags.x0, work.flags.args))}"
     return described | {"dtype": str(read_start(work.blank.call(0).x0)[0].dtype)}
 
 
 def describe_contents(work: Work) -> dict[str, str]:
     """A digest of each of the runs' own arrays in memory, by argument, a space and path."""
-    flags, found = _arguments(work.structure.unflatten(work.mapped)), {}
+    flags, found = _arguments(work.flags), {}
     for name, value in _arguments(work.whole).items():
         pairs = zip(jax.tree.leaves_with_path(value), jax.tree.leaves(flags[name]), strict=True)
         for (path, leaf), is_own in pairs:
@@ -109,13 +108,11 @@ def fingerprint(work: Work, is_early: bool = False) -> Fingerprint:
     def evaluate(call: Any, x: Any) -> jax.Array:
         key = call.options.get("key")
         given = {} if key is None else {"key": key}
-        results = [
-            functions.results_at(call.fun, x, call.args, call.options["has_aux"], **given)[0]
-        ]
-        results += [_condition(call, name, x) for name in request.conditions]
+        value, *_ = functions.results_at(call.fun, x, call.args, call.options["has_aux"], **given)
+        results = [value, *(_condition(call, name, x) for name in request.conditions)]
         return jnp.concatenate([jnp.ravel(jnp.asarray(result)) for result in results])
 
-    request = work.valid_request
+    request = work.with_own(work.valid_rows()).call(0).request()
     layout, values = request.layout, [np.empty(0, request.layout.dtype)]
     # A start that may be infeasible shows little, so such sweeps are told apart by more.
     looks_closer = bool(request.conditions) and not request.method._needs_feasible_start

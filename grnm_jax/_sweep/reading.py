@@ -16,7 +16,7 @@ from .._inputs.options import DEFAULT_METHOD, by_label
 from .._inputs.runs import Swept, find_runs
 from .._inputs.squares import SumOfSquares
 from .._inputs.stored import leave_stored
-from .work import DRIVER_OPTIONS, Call, Work
+from .work import DRIVER_OPTIONS, Call, Work, as_shared
 
 # Each with what a missing entry means.
 _PER_RUN_OPTIONS = dict.fromkeys(("lower", "upper", "step", "simplex", "max_evals", "key"), np.nan)
@@ -87,17 +87,16 @@ def _likeliest(fun: Any, data: Swept, others: list[Swept], options: dict[str, An
 def _work(fun: Any, data: Swept, others: list[Swept], options: dict[str, Any]) -> Work:
     trees, flags, size = find_runs([others[0], data, *others[1:]])
     call = Call(fun, trees.pop("x0"), read_args(trees.pop("args")), options | trees)
-    shared = jax.tree.map(lambda _: False, call)
-    mapped = Call(shared.fun, flags.pop("x0"), flags.pop("args"), shared.options | flags)
-    leaves, structure = jax.tree.flatten(call)
-    return Work(leaves, jax.tree.leaves(mapped), structure, size)
+    own = Call(as_shared(fun), flags.pop("x0"), flags.pop("args"), as_shared(call.options) | flags)
+    return Work.of(call, own, size)
 
 
 def _with_a_key_each(work: Work) -> Work:
     """Run k gets the shared key with k folded in, whatever the batch's size and chunks."""
-    call, mapped = work.whole, work.structure.unflatten(work.mapped)
-    if call.options.get("key") is None or mapped.options["key"]:
+    call, flags = work.whole, work.flags
+    if call.options.get("key") is None or flags.options["key"]:
         return work
     fold = jax.vmap(jax.random.fold_in, (None, 0))
     keys = fold(read_key(call.options["key"]), np.arange(work.size, dtype=np.uint32))
-    return work.with_options({"key": keys}, per_run=True)
+    call.options["key"], flags.options["key"] = keys, True
+    return Work.of(call, flags, work.size)

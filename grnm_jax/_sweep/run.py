@@ -22,7 +22,7 @@ from .progress import progress_bar
 from .reading import labelled_start, read_work
 from .results import room_for, solve_chunks
 from .resuming import open_checkpoint
-from .samples import spread_runs, valid_run
+from .samples import spread_runs
 from .saved import SavedSweep
 from .work import DRIVER_OPTIONS, Work
 
@@ -46,12 +46,12 @@ def run_sweep(
         work, start = read_work(fun, x0, args, options, axes), labelled_start(x0, axes[0])
         driver = read_driver(fun, **{k: work.whole.options[k] for k in DRIVER_OPTIONS})
         hosts.require_same_inputs(work)
-        sample = valid_run(work)
-        request = sample.valid_request
+        sample = hosts.from_first_host(work, work.valid_rows, 1)
+        request = sample.call(0).request()
         check_plain_rows(start, sample.call(0).options, request.layout.size)
         with listening(driver, request.layout) as driver:
             with explaining_tables(args):
-                staged = sample.staged(driver)
+                staged = sample.staged(request, driver)
             solver = ChunkSolver(staged, request, chunking.local_devices, chunking.chunk_size)
             shape = (work.size,) if shape is None else shape
             start = start if labelled is None else labelled

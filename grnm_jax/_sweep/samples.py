@@ -8,23 +8,19 @@ from .fingerprint import PROBED_RUNS
 from .work import Work
 
 
-def valid_run(work: Work) -> Work:
-    return hosts.from_first_host(work, lambda: work.valid_rows, 1)
-
-
 def spread_runs(work: Work, valid: Work, chunk_length: int) -> Work:
     """That valid run, and others from all over the first host's chunks."""
-    stride = chunk_length * jax.process_count()
+    stride, first = chunk_length * jax.process_count(), valid.read(range(1))
     runs = [k // stride * stride + k % chunk_length for k in work.spread(PROBED_RUNS)[1:]]
 
     def read_one(run: int) -> list[np.ndarray]:
         try:
             return work.read(range(run, run + 1))
         except (OSError, ValueError):  # To be raised when its chunk is due.
-            return valid.valid_rows
+            return first
 
     def read() -> list[np.ndarray]:
-        parts = [valid.valid_rows, *map(read_one, runs)]
+        parts = [first, *map(read_one, runs)]
         return [np.concatenate(rows) for rows in zip(*parts, strict=True)]
 
     return hosts.from_first_host(work, read, 1 + len(runs))

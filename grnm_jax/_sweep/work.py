@@ -1,7 +1,6 @@
 """A sweep's inputs, split into what each run has for itself and what all share."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -39,6 +38,16 @@ class Work:
     structure: Any
     size: int
 
+    @staticmethod
+    def of(call: Call, flags: Call, size: int) -> "Work":
+        leaves, structure = jax.tree.flatten(call)
+        return Work(leaves, jax.tree.leaves(flags), structure, size)
+
+    @property
+    def flags(self) -> Call:
+        """With `mapped` in place of the leaves."""
+        return self.structure.unflatten(self.mapped)
+
     @property
     def whole(self) -> Call:
         return self.structure.unflatten(self.leaves)
@@ -71,17 +80,6 @@ class Work:
         leaves = [typed_like(leaf, next(given)) if mapped else leaf for leaf, mapped in pairs]
         return dataclasses.replace(self, leaves=leaves, size=len(arrays[0]))
 
-    def with_options(self, options: dict[str, Any], per_run: bool) -> "Work":
-        call, mapped = self.whole, self.structure.unflatten(self.mapped)
-        flags = mapped.options | jax.tree.map(lambda _: per_run, options)
-        return self.with_call(
-            call._replace(options=call.options | options), mapped._replace(options=flags)
-        )
-
-    def with_call(self, call: Call, mapped: Call) -> "Work":
-        leaves, structure = jax.tree.flatten(call)
-        return Work(leaves, jax.tree.leaves(mapped), structure, self.size)
-
     def call(self, run: int) -> Call:
         if self.is_stored:
             return self.with_own(self.read(range(run, run + 1))).call(0)
@@ -92,51 +90,48 @@ class Work:
         """Up to `count` runs, evenly spaced."""
         return np.unique(np.linspace(0, self.size - 1, count).astype(int)).tolist()
 
-    @property
     def valid_rows(self) -> list[np.ndarray]:
-        return self._first_valid[0]
-
-    @property
-    def valid_request(self) -> Request:
-        return self._first_valid[1]
-
-    @functools.cached_property
-    def _first_valid(self) -> tuple[list[np.ndarray], Request]:
         """Check the input. A bad run fails alone, but a fault that they all share is raised."""
         errors = []
         for run in self.spread(_RUNS_TO_TRY):
             arrays = self.read(range(run, run + 1))
             try:
-                return arrays, self.with_own(arrays).call(0).request()
+                self.with_own(arrays).call(0).request()
+                return arrays
             except ValueError as error:
                 errors.append(error)
         raise errors[0]
 
-    def staged(self, driver: Driver) -> "Work":
+    def staged(self, request: Request, driver: Driver) -> "Work":
         """As arrays and traces, so new values do not recompile and no user's object is kept."""
-        request, one, call = self.valid_request, self.call(0), self.whole
-        flags = self.structure.unflatten(self.mapped)
-        checked: dict[str, Any] = dict(
-            method=request.method, stop=request.rule, max_evals=request.max_evals
-        )
-        checked |= {name: getattr(request, name) for name in ("lower", "upper", "simplex")}
+        one, call, flags = self.call(0), self.whole, self.flags
+        checked: dict[str, Any] = dict(method=request.method, stop=request.rule)
         checked["step"] = ReadStep(request.step)
+        checked |= {k: getattr(request, k) for k in ("lower", "upper", "simplex", "max_evals")}
         checked |= with_staged_constraints(request, one.args).conditions
-        shared = {
-            k: v for k, v in checked.items() if not any(jax.tree.leaves(flags.options.get(k)))
-        }
+        shared = {k: v for k, v in checked.items() if not has_own(flags.options.get(k))}
+        shared |= {"callback": None, "driver": driver}
 
         has_key, has_aux = request.key is not None, call.options["has_aux"]
         fun = stage_objective(one.fun, one.args, request.layout, None, has_key, has_aux)
         pairs = zip(jax.tree.leaves(call.args), jax.tree.leaves(flags.args), strict=True)
-        kept = [flag for leaf, flag in pairs if numbers_in(leaf)]
-        flags = flags._replace(fun=jax.tree.map(lambda _: False, fun), args=kept)
-        x0 = call.x0
-        if not any(jax.tree.leaves(flags.x0)):  # A plain number would be part of the program.
+        kept = tuple(flag for leaf, flag in pairs if numbers_in(leaf))
+        x0, x0_flags = call.x0, flags.x0
+        if not has_own(flags.x0):  # A plain number would be part of the program.
             x0 = request.layout.unflatten(request.x0)
-            flags = flags._replace(x0=jax.tree.map(lambda _: False, x0))
-        work = self.with_call(call._replace(fun=fun, x0=x0, args=numbers_in(call.args)), flags)
-        return work.with_options(shared | {"callback": None, "driver": driver}, per_run=False)
+            x0_flags = as_shared(x0)
+        call = Call(fun, x0, numbers_in(call.args), call.options | shared)
+        flags = Call(as_shared(fun), x0_flags, kept, flags.options | as_shared(shared))
+        return Work.of(call, flags, self.size)
+
+
+def as_shared(tree: PyTree) -> PyTree:
+    """The flags of a part that all runs share."""
+    return jax.tree.map(lambda _: False, tree)
+
+
+def has_own(flags: PyTree) -> bool:
+    return any(jax.tree.leaves(flags))
 
 
 def plain(array: Any) -> Any:
