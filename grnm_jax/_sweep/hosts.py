@@ -9,12 +9,8 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from .fingerprint import agree, describe_contents, describe_inputs, fingerprint
+from .fingerprint import PROBED_RUNS, agree, describe_contents, describe_inputs, fingerprint
 from .work import Work
-
-
-def own_chunks(chunks: list[range]) -> list[range]:
-    return chunks[jax.process_index() :: jax.process_count()]
 
 
 @contextlib.contextmanager
@@ -61,18 +57,33 @@ def from_first_host(work: Work, read: Callable[[], list[np.ndarray]], count: int
     return work.with_own([_gathered(a)[0] for a in rows or work.blank.read(range(count))])
 
 
-def saved_length(own: int | None) -> int | None:
-    """The chunks' length in any host's checkpoint. A host that has joined since may have none."""
-    return next(filter(None, [own, *_from_all(own)]), None)
+def spread_runs(work: Work, valid: Work, chunk_length: int) -> Work:
+    """That valid run, and others from all over the first host's chunks."""
+    stride, first = chunk_length * jax.process_count(), valid.read(range(1))
+    runs = [k // stride * stride + k % chunk_length for k in work.spread(PROBED_RUNS)[1:]]
+
+    def read_one(run: int) -> list[np.ndarray]:
+        try:
+            return work.read(range(run, run + 1))
+        except (OSError, ValueError):  # To be raised when its chunk is due.
+            return first
+
+    def read() -> list[np.ndarray]:
+        parts = [first, *map(read_one, runs)]
+        return [np.concatenate(rows) for rows in zip(*parts, strict=True)]
+
+    return from_first_host(work, read, 1 + len(runs))
 
 
-def require_same_length(chunk_length: int) -> None:
-    lengths = _from_all(chunk_length)
+def agreed_length(saved: int | None, usual: int) -> int:
+    """That of the chunks in any host's checkpoint. A host that has joined since may have none."""
+    lengths = _from_all(next(filter(None, [saved, *_from_all(saved)]), usual))
     if len(set(lengths)) > 1:
         raise ValueError(
             f"Every host must pass `sweep` the same `chunk_size`, but their chunks have {lengths}"
             " runs."
         )
+    return lengths[0]
 
 
 def exchange(results: Iterable[np.ndarray], chunks: list[range]) -> None:

@@ -22,7 +22,6 @@ from .progress import progress_bar
 from .reading import labelled_start, read_work
 from .results import room_for, solve_chunks
 from .resuming import open_checkpoint
-from .samples import spread_runs
 from .saved import SavedSweep
 from .work import DRIVER_OPTIONS, Work
 
@@ -77,10 +76,8 @@ def _solve(
     store, length = _open(work, sample, chunking, length, form)
 
     chunks = split(range(work.size), length)
-    own, results = (
-        hosts.own_chunks(chunks),
-        room_for(work.size, shapes) if chunking.gather else None,
-    )
+    own = chunks[jax.process_index() :: jax.process_count()]
+    results = room_for(work.size, shapes) if chunking.gather else None
     with hosts.failing_together(), progress_bar(sum(map(len, own)), chunking.progress) as advance:
         solve_chunks(work, own, solver, store, results, advance)
     if store is not None:
@@ -100,10 +97,9 @@ def _open(
     folder = chunking.checkpoint
     with hosts.failing_together():
         manifest = None if folder is None else read_manifest(folder)
-    length = hosts.saved_length(manifest and manifest.chunk_length) or length
-    hosts.require_same_length(length)
+    length = hosts.agreed_length(manifest and manifest.chunk_length, length)
     if jax.process_count() > 1 or (folder is not None and manifest is None):
-        sample = spread_runs(work, sample, length)
+        sample = hosts.spread_runs(work, sample, length)
     hosts.require_same_objective(sample)
     with hosts.failing_together():
         store = None if folder is None else open_checkpoint(folder, work, sample, length, form)
