@@ -30,7 +30,6 @@ from .._solve.state import (
     check_feasible,
     per_run,
     require_state,
-    with_aux,
     with_loss,
     with_residuals,
 )
@@ -99,7 +98,9 @@ def tell(
         raise TypeError("`tell` takes either `value` or `residuals`.")
     aux = read_data(aux, "aux")
     if aux is not None and state._run.tally.aux is None:
-        state = with_aux(state, jax.tree.map(jnp.zeros_like, aux))
+        zeros = jax.tree.map(jnp.zeros_like, aux)
+        tally = replace(state._run.tally, aux=zeros, latest_aux=zeros)
+        state = replace(state, _run=replace(state._run, tally=tally))
     if jax.tree.structure(aux) != jax.tree.structure(state._run.tally.aux):
         raise ValueError("`aux` must have the same structure in every call of `tell`.")
     if residuals is None or _is_failure(residuals, state):
@@ -138,10 +139,8 @@ def _is_failure(residuals: PyTree, state: State) -> bool:
 
 
 def _read_residuals(residuals: PyTree, state: State) -> PyTree:
-    residuals, shape = (
-        read_residuals(residuals, state._run.tally.fun.dtype),
-        state._run.status.shape,
-    )
+    shape = state._run.status.shape
+    residuals = read_residuals(residuals, state._run.tally.fun.dtype)
     for leaf in jax.tree.leaves(residuals):
         if leaf.shape[: len(shape)] != shape:
             raise ValueError(

@@ -12,8 +12,8 @@ from .._geometry.loss import Loss
 from .._geometry.region import Region
 from .._inputs.layout import read_start
 from .._schedules import relay
-from .._schedules.machine import Setup, Start
-from .._solve.state import State, with_aux, with_loss, with_residuals
+from .._schedules.machine import Setup, Start, expecting
+from .._solve.state import State, with_loss, with_residuals
 from . import format_1, names, working
 from .archive import read_archive, write_archive
 from .settings import build_settings, describe_settings, summary
@@ -108,23 +108,16 @@ def _build(header: dict[str, Any], saved: dict[str, np.ndarray]) -> State:
         region = Region(zeros.get("lower"), zeros.get("upper"), None, zeros["step"])
         setup = Setup(method, region, rule, zeros["max_evals"], zeros.get("seed"))
         run = relay.start(setup, Start(zeros["simplex.vertices"], zeros["status"], rows))
-        layout, _ = read_start(build_tree(header["start"]))
-        state = with_aux(
-            State(layout, setup, relay.with_room(setup, run)), build_tree(header["aux"])
-        )
-        return _with_saved_loss(state, header, zeros)
+        layout, aux = read_start(build_tree(header["start"]))[0], build_tree(header["aux"])
+        state = State(layout, setup, expecting(relay.with_room(setup, run), aux))
+        if not header.get("loss"):
+            return state
+        loss = Loss(zeros["loss.scale"], header["loss"]["name"], header["loss"]["has_gaps"])
+        if header["residuals"] is None:
+            return State(layout, *with_loss(setup, state._run, loss))
+        return with_residuals(state, loss, build_tree(header["residuals"]))
 
     return jax.eval_shape(start)
-
-
-def _with_saved_loss(state: State, header: dict[str, Any], arrays: dict[str, Any]) -> State:
-    if not header.get("loss"):
-        return state
-    loss = Loss(arrays["loss.scale"], header["loss"]["name"], header["loss"]["has_gaps"])
-    like = build_tree(header["residuals"])
-    if like is None:
-        return State(state._layout, *with_loss(state._setup, state._run, loss))
-    return with_residuals(state, loss, like)
 
 
 def _fill(form: State, saved: dict[str, np.ndarray], reader: str) -> State:

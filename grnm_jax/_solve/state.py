@@ -72,11 +72,6 @@ def per_run(function: Callable[..., Any], state: State) -> Callable[..., Any]:
     return function
 
 
-def with_aux(state: State, aux: PyTree) -> State:
-    tally = replace(state._run.tally, aux=aux, latest_aux=aux)
-    return replace(state, _run=replace(state._run, tally=tally))
-
-
 def with_residuals(state: State, loss: Loss, like: PyTree) -> State:
     """One run, as a sum of squares of residuals with these shapes."""
     setup, run = state._setup, expecting(state._run, residuals=like)

@@ -17,9 +17,10 @@ from .._api.minimize import resume
 from .._codes import Status
 from .._geometry.precision import default_accuracy, magnitude
 from .._methods.grnm import GRNM
+from .._schedules.machine import expecting
 from .._solve.solve import differentiable_point
-from .._solve.state import State, with_aux
-from .._trees import select
+from .._solve.state import State
+from .._trees import replace, select
 from ..stop import Tolerance
 
 _SIMPLICES_PER_STEP = 10
@@ -51,8 +52,7 @@ class OptimistixGRNM(optx.AbstractMinimiser):
         given = {name: options[name] for name in ("lower", "upper", "step") if name in options}
         state = init(y, method=self.method, stop=rule, **given)
         # Wrapped, so that an aux of None still counts as one.
-        aux = [jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), aux_struct)]
-        return with_aux(state, aux)
+        return replace(state, _run=expecting(state._run, [aux_struct]))
 
     def step(
         self, fn: Any, y: Any, args: Any, options: Any, state: State, tags: Any
