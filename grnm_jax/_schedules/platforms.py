@@ -25,11 +25,22 @@ def by_platform(operand: A, cpu: Callable[[A], T], elsewhere: Callable[[A], T]) 
     """The two functions must agree in their results' types, their effects and their closures."""
     compiled = jax.jit(cpu, inline=True)
     trace = compiled.trace(operand)
+    output, types = trace.out_tree, tuple(trace.jaxpr.out_avals)
+    x64 = jax.config.jax_enable_x64  # pyright: ignore[reportAttributeAccessIssue]
+
+    def deferred(operand: A) -> T:
+        leaves, structure = jax.tree.flatten(operand)
+
+        def flat(*leaves: jax.Array) -> list[jax.Array]:
+            with jax.enable_x64(x64):
+                return jax.tree.leaves(elsewhere(structure.unflatten(leaves)))
+
+        return output.unflatten(_deferred.bind(*leaves, function=flat, types=types))
+
     # JAX must see effects and outer tracers now, and a mesh is no longer in force later.
     in_mesh = not jax.sharding.get_abstract_mesh().empty
-    if not (trace.jaxpr.effects or is_traced(trace.jaxpr.consts) or in_mesh):
-        elsewhere = deferred(elsewhere, trace.jaxpr.out_avals, trace.out_tree)
-    return lax.platform_dependent(operand, cpu=compiled, default=elsewhere)
+    is_due = trace.jaxpr.effects or is_traced(trace.jaxpr.consts) or in_mesh
+    return lax.platform_dependent(operand, cpu=compiled, default=elsewhere if is_due else deferred)
 
 
 def in_turn_on_cpu(function: Callable[..., T], *args: Any) -> T:
@@ -37,22 +48,6 @@ def in_turn_on_cpu(function: Callable[..., T], *args: Any) -> T:
     once = jax.jit(lambda *args: function(*args))
     in_turn = sequential_vmap(functools.partial(call_fused, once))
     return lax.platform_dependent(*args, cpu=in_turn, default=once)
-
-
-def deferred(function: Callable[[A], T], types: list[Any], output: Any) -> Callable[[A], T]:
-    """`function`, traced only when lowered. Its result has these leaves and this structure."""
-    x64 = jax.config.jax_enable_x64  # pyright: ignore[reportAttributeAccessIssue]
-
-    def call(operand: A) -> T:
-        leaves, structure = jax.tree.flatten(operand)
-
-        def flat(*leaves: jax.Array) -> list[jax.Array]:
-            with jax.enable_x64(x64):
-                return jax.tree.leaves(function(structure.unflatten(leaves)))
-
-        return output.unflatten(_deferred.bind(*leaves, function=flat, types=tuple(types)))
-
-    return call
 
 
 def _call(*leaves: jax.Array, function: Callable[..., Any], types: Any) -> list[jax.Array]:
