@@ -41,8 +41,8 @@ class Constraints:
     def __init__(self, given: Any, x0: np.ndarray):
         listed = given if isinstance(given, list | tuple) else [] if given is None else [given]
         limits = [_read(constraint, x0) for constraint in listed]
-        self._callees = [_Callee.of(limits, equalities) for equalities in (False, True)]
-        self._sides = [callee.side(limits, x0.size) for callee in self._callees]
+        sides = [_side(limits, equalities, x0.size) for equalities in (False, True)]
+        self._sides, self._callees = zip(*sides, strict=True)
 
     @property
     def options(self) -> dict[str, Any]:
@@ -92,29 +92,28 @@ class _Side(eqx.Module):
 class _Callee:
     parts: list[tuple[Any, np.ndarray, np.ndarray, np.ndarray]]
     """Each function, which of its values the rows take, their signs and their offsets."""
-    equalities: bool
     error: BaseException | None = None
-
-    @staticmethod
-    def of(limits: list[_Limits], equalities: bool) -> "_Callee":
-        given = [(own.function, *own.rows(equalities)) for own in limits if callable(own.function)]
-        parts = [(f, abs(m).argmax(1), m.sum(1), b) for f, m, b in given if len(b)]
-        return _Callee(parts, equalities)
 
     @property
     def size(self) -> int:
         return sum(len(offsets) for *_, offsets in self.parts)
 
-    def side(self, limits: list[_Limits], n: int) -> _Side:
-        linear = [(own.function, *own.rows(self.equalities)) for own in limits]
-        linear = [(picks @ matrix, b) for matrix, picks, b in linear if not callable(matrix)]
-        matrices, offsets = zip((np.zeros((0, n)), np.zeros(0)), *linear, strict=True)
-        _callees[number := next(_numbers) % 2**31] = self
-        return _Side(np.vstack(matrices), np.concatenate(offsets), np.int32(number), self.size)
-
     def __call__(self, x: np.ndarray) -> np.ndarray:
         values = [signs * f(x.copy())[picks] - offsets for f, picks, signs, offsets in self.parts]
         return np.concatenate([np.zeros(0), *values])
+
+
+def _side(limits: list[_Limits], equalities: bool, n: int) -> tuple[_Side, _Callee]:
+    linear, parts = [(np.zeros((0, n)), np.zeros(0))], []
+    for own in limits:
+        picks, offsets = own.rows(equalities)
+        if not callable(own.function):
+            linear.append((picks @ own.function, offsets))
+        elif len(offsets):
+            parts.append((own.function, abs(picks).argmax(1), picks.sum(1), offsets))
+    matrix, offsets = map(np.concatenate, zip(*linear, strict=True))
+    _callees[number := next(_numbers) % 2**31] = callee = _Callee(parts)
+    return _Side(matrix, offsets, np.int32(number), callee.size), callee
 
 
 def _inequalities(x: jax.Array, side: _Side, _: _Side) -> list[jax.Array]:
