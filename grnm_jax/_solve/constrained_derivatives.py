@@ -13,7 +13,7 @@ from .._geometry.region import Region
 from .._schedules.sharding import within_mesh
 from .._traced import Traced, trace
 from .._types import Flag, Scalar, Vector
-from .derivatives import Inputs, attach, first_that_works, is_given
+from .derivatives import attach, first_that_works, is_given
 
 
 @jax.custom_jvp
@@ -45,14 +45,15 @@ def _attach_within_jvp(primals: Any, tangents: Any) -> Any:
         objective, region = eqx.combine(moving, rest)
         restored = trace(lambda _, z: objective(space.smooth_restore(z, region))[:1], None, x)
         lower, upper = space.bounds(region)
-        inputs = Inputs(restored, lower, jnp.where(space.replaced, space.upper, upper))
-        z, value = attach(inputs, space.start, fun, _longer(space.start, fixed_region.step), usable)
+        upper = jnp.where(space.replaced, space.upper, upper)
+        box = Region(lower, upper, None, _longer(space.start, fixed_region.step))
+        z, value = attach(restored, box, space.start, fun, usable)
         return space.smooth_restore(z, region), value
 
     def if_none_is_active(moving: Any) -> tuple[Vector, Scalar]:
         objective, region = eqx.combine(moving, rest)
-        inputs = Inputs(objective, region.lower, region.upper)
-        return attach(inputs, x, fun, fixed_region.step, success & ~jnp.any(active))
+        box = Region(region.lower, region.upper, None, fixed_region.step)
+        return attach(objective, box, x, fun, success & ~jnp.any(active))
 
     changes = eqx.filter(tangents[:2], flags)
     ways = [lambda f=f: jax.jvp(f, (moving,), (changes,))[1] for f in (in_space, if_none_is_active)]

@@ -23,14 +23,6 @@ from .._trees import replace
 from .._types import Flag, Scalar, Vector
 
 
-class Inputs(NamedTuple):
-    """What a solution can be differentiated with respect to."""
-
-    objective: Traced
-    lower: Vector | None
-    upper: Vector | None
-
-
 class _Point(NamedTuple):
     """The first-order picture at a solution."""
 
@@ -44,31 +36,31 @@ class _Point(NamedTuple):
         return ~(self.on_lower | self.on_upper)
 
 
-def attach(inputs: Inputs, x: Vector, fun: Scalar, step: Vector, success: Flag) -> Any:
-    """`x` and `fun` unchanged, but differentiable with respect to `inputs`."""
-    x = _minimiser(inputs, x, step, success)
-    return x, _minimum(inputs, x, step, success, fun)
+def attach(objective: Traced, box: Region, x: Vector, fun: Scalar, success: Flag) -> Any:
+    """`x` and `fun` unchanged, but differentiable with respect to `objective` and the bounds."""
+    x = _minimiser(objective, box, x, success)
+    return x, _minimum(objective, box, x, success, fun)
 
 
 @jax.custom_jvp
-def _minimiser(inputs: Inputs, x: Vector, step: Vector, success: Flag) -> Vector:
+def _minimiser(objective: Traced, box: Region, x: Vector, success: Flag) -> Vector:
     return x
 
 
 @jax.custom_jvp
-def _minimum(inputs: Inputs, x: Vector, step: Vector, success: Flag, fun: Scalar) -> Scalar:
+def _minimum(objective: Traced, box: Region, x: Vector, success: Flag, fun: Scalar) -> Scalar:
     return fun
 
 
 @within_mesh
 def _minimiser_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
-    inputs, _, step, success = primals
+    objective, box, _, success = primals
     x = _minimiser(*primals)
-    value, data, changes = _perturbed(inputs.objective, tangents[0].objective)
+    value, data, changes = _perturbed(objective, tangents[0])
 
     def derive(jacobian: Any) -> Vector:
         gradient = jacobian(value)
-        point = _examine(lambda x: gradient(x, data), inputs, x, step)
+        point = _examine(lambda x: gradient(x, data), box, x)
         free = point.free
         hessian, mixed = jacobian(gradient, (0, 1))(x, data)
 
@@ -83,33 +75,33 @@ def _minimiser_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
         inverse = cho_solve((root, True), jnp.eye(x.size, dtype=x.dtype) + 0 * root)
         newton = scale * (inverse @ (scale * jnp.where(free, point.gradient, 0)))
         # At a degenerate minimum, such as that of x⁴, one Newton step changes the Hessian a lot.
-        nearer = Region(inputs.lower, inputs.upper, None, step).clip(x - newton)
+        nearer = box.clip(x - newton)
         drift = inverse @ (block(jacobian(gradient)(nearer, data)) - block(hessian))
         least = jnp.linalg.eigvalsh(lax.stop_gradient(block(hessian)))[0]
         regular = (least > 10 * default_accuracy(x.dtype)) & (jnp.max(jnp.abs(drift)) < 0.2)
 
-        pinned = _bound_changes(point, tangents[0], x)
+        pinned = _bound_changes(point, tangents[1], x)
         pull = hessian @ pinned + _contract(mixed, changes, x)
         change = pinned - scale * (inverse @ (scale * jnp.where(free, pull, 0)))
         return _nan_unless(success & point.is_minimum & regular, change)
 
-    return x, first_that_works(_in_either_mode(derive), x, tangents[0])
+    return x, first_that_works(_in_either_mode(derive), x, tangents[:2])
 
 
 @within_mesh
 def _minimum_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
     """The envelope theorem: at a minimum, the free parameters' own motion has no effect."""
-    inputs, x, step, success, _ = primals
+    objective, box, x, success, _ = primals
     fun = _minimum(*primals)
-    value, data, changes = _perturbed(inputs.objective, tangents[0].objective)
+    value, data, changes = _perturbed(objective, tangents[0])
 
     def derive(jacobian: Any) -> Scalar:
-        point = _examine(lambda x: jacobian(value)(x, data), inputs, x, step)
-        change = jnp.where(point.free, 0, point.gradient) @ _bound_changes(point, tangents[0], x)
+        point = _examine(lambda x: jacobian(value)(x, data), box, x)
+        change = jnp.where(point.free, 0, point.gradient) @ _bound_changes(point, tangents[1], x)
         change += _contract(jacobian(value, 1)(x, data), changes, fun)
         return _nan_unless(success & point.is_minimum, change)
 
-    return fun, first_that_works(_in_either_mode(derive), fun, tangents[0])
+    return fun, first_that_works(_in_either_mode(derive), fun, tangents[:2])
 
 
 _minimiser.defjvp(_minimiser_jvp, symbolic_zeros=True)
@@ -127,17 +119,12 @@ def _perturbed(objective: Traced, tangent: Traced) -> tuple[Any, list[Array], li
     return value, [objective.data[k] for k in moving], [tangent.data[k] for k in moving]
 
 
-def _examine(
-    gradient: Callable[[Vector], Vector], inputs: Inputs, x: Vector, step: Vector
-) -> _Point:
-    region = Region(inputs.lower, inputs.upper, None, step)
-    slope, size = gradient(x), magnitude(x, step / STEPS_PER_SIZE)
-    near = 10 * default_accuracy(x.dtype) * magnitude(x, step)
-    at_lower, at_upper = region.clip(x - near) > x - near, region.clip(x + near) < x + near
-    on_lower, on_upper = (
-        at_lower & ((slope > 0) | (at_upper & (slope == 0))),
-        at_upper & (slope < 0),
-    )
+def _examine(gradient: Callable[[Vector], Vector], box: Region, x: Vector) -> _Point:
+    slope, size = gradient(x), magnitude(x, box.step / STEPS_PER_SIZE)
+    near = 10 * default_accuracy(x.dtype) * magnitude(x, box.step)
+    at_lower, at_upper = box.clip(x - near) > x - near, box.clip(x + near) < x + near
+    on_lower = at_lower & ((slope > 0) | (at_upper & (slope == 0)))
+    on_upper = at_upper & (slope < 0)
 
     # A little way downhill from a smooth minimum, the slope has changed by far more than its own
     # size. That fails at a kink, against a constraint, and where a run stopped early.
@@ -145,14 +132,14 @@ def _examine(
     largest = jnp.max(jnp.abs(scaled))
     reach = default_accuracy(x.dtype) ** 0.25 * size
     downhill = -reach * scaled / jnp.where(largest > 0, largest, 1)
-    beyond = gradient(region.clip(x + downhill))
+    beyond = gradient(box.clip(x + downhill))
     moved = downhill != 0
     own = jnp.sum(jnp.where(moved, slope * downhill, 0))
     gained = jnp.sum(jnp.where(moved, (beyond - slope) * downhill, 0))
     return _Point(slope, on_lower, on_upper, jnp.abs(own) <= 0.05 * gained)
 
 
-def _bound_changes(point: _Point, tangents: Inputs, x: Vector) -> Vector:
+def _bound_changes(point: _Point, tangents: Region, x: Vector) -> Vector:
     """How the parameters held by a bound move with it."""
     change = jnp.zeros_like(x)
     for held, bound in ((point.on_lower, tangents.lower), (point.on_upper, tangents.upper)):

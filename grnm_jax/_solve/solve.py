@@ -19,7 +19,7 @@ from .._trees import replace
 from .._types import Flag, Scalar
 from .callback import listening
 from .constrained_derivatives import attach_within
-from .derivatives import Inputs, attach
+from .derivatives import attach
 from .solution import Solution, best_of, uncertainty_of, with_names
 from .stages import first_stage, later_stage, traced_objective
 from .state import State, check_feasible, require_state, traced_conditions
@@ -100,13 +100,14 @@ def _attached(
 ) -> tuple[PyTree, Scalar]:
     """The best point and its value, with their derivatives."""
     objective, region = traced_objective(fun, state, args), state._setup.region
+    region = replace(region, lower=given.lower, upper=given.upper)
     best = best_of(state._setup, state._run)
     if region.is_constrained:
         conditions = traced_conditions(given, args) if isinstance(given, Request) else {}
-        region = replace(region, lower=given.lower, upper=given.upper, **conditions)
+        region = replace(region, **conditions)
         x, value = attach_within(objective, region, *best, success, jnp.bool(bool(conditions)))
     else:
-        x, value = attach(Inputs(objective, given.lower, given.upper), *best, region.step, success)
+        x, value = attach(objective, region, *best, success)
     return state._layout.unflatten(x), value
 
 
