@@ -67,11 +67,8 @@ def _of_a_batch(sol: Any) -> list[str]:
         for name, x, error in parameters(sol)
     }
     doubts = zip(*np.unique(sol._doubt, return_counts=True), strict=True)
-    return (
-        lines
-        + _table(medians)
-        + [f"In {count:,}: {DOUBTS[code]}" for code, count in doubts if code]
-    )
+    lines += _table(medians)
+    return lines + [f"In {count:,}: {DOUBTS[code]}" for code, count in doubts if code]
 
 
 def _table(rows: dict[str, str]) -> list[str]:

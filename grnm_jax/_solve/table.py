@@ -2,7 +2,7 @@
 
 import weakref
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -29,12 +29,6 @@ def names_of(result: Any) -> tuple[str, ...]:
     return _names.get(id(result), ())
 
 
-class Parameter(NamedTuple):
-    name: str
-    value: np.ndarray
-    error: np.ndarray | None
-
-
 def parameter_names(x: PyTree, batch_axes: int, labels: dict[str, list[Any]]) -> list[str]:
     """In the order of the covariance. `labels` are those of the start's arrays, by path."""
     names = []
@@ -50,8 +44,8 @@ def parameter_names(x: PyTree, batch_axes: int, labels: dict[str, list[Any]]) ->
     return names
 
 
-def parameters(sol: Any) -> list[Parameter]:
-    """Their values and errors have the batch's shape."""
+def parameters(sol: Any) -> list[tuple[str, np.ndarray, Any]]:
+    """Each one's name, value and error, if any. The last two have the batch's shape."""
     axes = np.ndim(sol.status)
 
     def columns(tree: PyTree) -> list[np.ndarray]:
@@ -62,7 +56,7 @@ def parameters(sol: Any) -> list[Parameter]:
     labels = names_of(sol) or sol._labels
     names = labels if len(labels) == len(values) else parameter_names(sol.x, axes, {})
     errors = [None] * len(values) if sol.stderr is None else columns(sol.stderr)
-    return [Parameter(*parts) for parts in zip(names, values, errors, strict=True)]
+    return list(zip(names, values, errors, strict=True))
 
 
 def as_table(sol: Any, **more: np.ndarray) -> Any:
