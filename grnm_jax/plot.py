@@ -16,6 +16,7 @@ from ._schedules.history import History
 from ._solve.band import band as _band
 from ._solve.solution import Solution
 from ._sweep.minima import Search
+from ._sweep.minima import rows_in as _rows_in
 from ._sweep.saved import SavedSweep as _SavedSweep
 
 if TYPE_CHECKING:
@@ -167,7 +168,7 @@ def fit(
     chosen = np.arange(np.prod(shape, dtype=int)).reshape(shape)[index]
     if np.ndim(chosen):
         raise ValueError(f"`index` must pick one of the curves, whose batch shape is {shape}.")
-    sol = _one_run(sol, index)
+    sol = sol[index] if isinstance(sol, _SavedSweep) else _rows_in(sol, index)
     x, y, weights = _read_one_curve(model, x, y, sol.x, sigma, int(chosen))
     fitted, widths = _band(model, x, y.shape, sol, level)
     is_axis = getattr(x, "shape", None) == y.shape
@@ -209,13 +210,7 @@ def _recorded(sol: Solution) -> History:
     rows = int(sol.history.length)
     if rows == 0:
         raise ValueError("This run ended before its first iteration, so there is nothing to plot.")
-    return jax.tree.map(lambda column: column[:rows], sol.history)
-
-
-def _one_run(runs: Solution | _SavedSweep, index: Any) -> Solution:
-    if isinstance(runs, _SavedSweep):
-        return runs[index]
-    return jax.tree.map(lambda a: a[index] if isinstance(a, jax.Array | np.ndarray) else a, runs)
+    return _rows_in(sol.history, slice(rows))
 
 
 def _pyplot() -> Any:

@@ -36,7 +36,9 @@ def read_array(value: Any, name: str, missing: float = np.nan) -> Any:
         raise TypeError(f"`{name}` must be an array of numbers: {error}") from None
     if array.dtype == object:
         return _from_objects(array, name, missing)
-    if array.dtype.kind in "mM" or not (array.dtype == bool or _is_kind(array, np.number)):
+    if array.dtype.kind in "mM" or not (
+        array.dtype == bool or jnp.issubdtype(array.dtype, np.number)
+    ):
         raise _no_numbers(name, f"dtype {array.dtype}")
     widest = {np.longdouble: np.float64, np.clongdouble: np.complex128}.get(array.dtype.type)
     # A new view, since JAX may hold a float32 copy of this array from before a change in place.
@@ -59,18 +61,16 @@ def read_data(tree: PyTree, name: str, floats: bool = True) -> PyTree:
         own_name = name + jax.tree_util.keystr(path)
         if isinstance(leaf, Mapping):  # Such as xarray's `Dataset`.
             return read_data(dict(leaf), own_name, floats)
-        return _within_range(read_array(leaf, own_name), own_name)
+        array = read_array(leaf, own_name)
+        if would_wrap(array):
+            raise ValueError(
+                f"`{own_name}` holds integers beyond the range of"
+                f" {jax.dtypes.canonicalize_dtype(array.dtype)}. Pass them as floats, or turn on"
+                " `jax_enable_x64`."
+            )
+        return array
 
     return jax.tree.map_with_path(read, tree)
-
-
-def read_own_arrays(function: Any, name: str) -> Any:
-    """A function that is a PyTree, such as an Equinox module, with its NumPy arrays as data."""
-
-    def read(leaf: Any) -> Any:
-        return read_data(leaf, name) if isinstance(leaf, np.ndarray) else leaf
-
-    return jax.tree.map(read, function)
 
 
 def lists_to_arrays(tree: PyTree) -> PyTree:
@@ -97,12 +97,17 @@ def is_array_like(leaf: Any) -> bool:
 
 def is_number(leaf: Any) -> bool:
     if eqx.is_array(leaf):
-        return _is_kind(leaf, np.floating) or _is_kind(leaf, np.integer)
+        return jnp.issubdtype(leaf.dtype, np.floating) or jnp.issubdtype(leaf.dtype, np.integer)
     return isinstance(leaf, int | float) and not isinstance(leaf, bool)
 
 
 def is_key(array: Any) -> bool:
-    return eqx.is_array(array) and _is_kind(array, jax.dtypes.prng_key)
+    return eqx.is_array(array) and jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
+
+
+def is_old_key(leaf: Any) -> bool:
+    """As `jax.random.PRNGKey` gives."""
+    return eqx.is_array(leaf) and leaf.dtype == np.uint32 and leaf.shape == (2,)
 
 
 def would_wrap(array: Any) -> bool:
@@ -113,10 +118,6 @@ def would_wrap(array: Any) -> bool:
     return limits.dtype != array.dtype and (array.min() < limits.min or array.max() > limits.max)
 
 
-def _is_kind(array: Any, kind: Any) -> bool:
-    return jnp.issubdtype(array.dtype, kind)
-
-
 def _read_leaf(leaf: Any, name: str, missing: float) -> Any:
     if isinstance(leaf, Mapping):
         return read_tree(dict(leaf), name, missing)
@@ -125,9 +126,8 @@ def _read_leaf(leaf: Any, name: str, missing: float) -> Any:
     if isinstance(leaf, Sequence) and not isinstance(leaf, str | bytes):  # Such as a range.
         return [_read_leaf(item, name, missing) for item in leaf]
     fits_numpy = isinstance(leaf, int) and abs(leaf) < 2**63
-    return (
-        float(leaf) if isinstance(leaf, numbers.Real | decimal.Decimal) and not fits_numpy else leaf
-    )
+    is_real = isinstance(leaf, numbers.Real | decimal.Decimal)
+    return float(leaf) if is_real and not fits_numpy else leaf
 
 
 def _from_objects(array: np.ndarray, name: str, missing: float) -> np.ndarray:
@@ -148,13 +148,3 @@ def _no_numbers(name: str, found: str) -> TypeError:
         f"`{name}` must hold only numbers, but has {found}. Convert text and dates to numbers. From"
         ' a table, pass the columns that are needed, as in `{"t": table["t"], "y": table["y"]}`.'
     )
-
-
-def _within_range(array: Any, name: str) -> Any:
-    if would_wrap(array):
-        raise ValueError(
-            f"`{name}` holds integers beyond the range of"
-            f" {jax.dtypes.canonicalize_dtype(array.dtype)}. Pass them as floats, or turn on"
-            " `jax_enable_x64`."
-        )
-    return array

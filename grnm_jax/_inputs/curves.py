@@ -83,15 +83,13 @@ def read_curves(
 
 def read_one_curve(model: Any, x: PyTree, y: Any, p: PyTree, sigma: Any, curve: int) -> Points:
     """The x, y and weights of the curve whose parameters are `p`."""
-    _check_model(model)
-    curves = _best(model, _readings(x, y, p, sigma, shares_p0=(True,)).values())
+    curves = _best(model, _readings(model, x, y, p, sigma, shares_p0=(True,)).values())
     return _pick(weighed(read_whole(curves.args), curves.axes), curves.axes, curve)
 
 
 def _likeliest(model: Any, x: PyTree, y: Any, p0: PyTree, sigma: Any) -> Curves:
     """Where an input merely happens to begin with the curves' shape, only the model can tell."""
-    _check_model(model)
-    readings = _readings(x, y, p0, sigma, shares_p0=(False, True))
+    readings = _readings(model, x, y, p0, sigma, shares_p0=(False, True))
     curves = _best(model, readings.values())
     shared = readings.get((not jax.tree.leaves(curves.axes[0]), True), curves)
     if shared is curves or not _match(model, shared) == _match(model, curves) > _FAILS:
@@ -106,9 +104,10 @@ def _likeliest(model: Any, x: PyTree, y: Any, p0: PyTree, sigma: Any) -> Curves:
 
 
 def _readings(
-    x: PyTree, y: Any, p0: PyTree, sigma: Any, shares_p0: tuple[bool, ...]
+    model: Any, x: PyTree, y: Any, p0: PyTree, sigma: Any, shares_p0: tuple[bool, ...]
 ) -> dict[tuple[bool, bool], Curves]:
     """By whether `x` and `p0` are shared, with the likeliest first. The gaps are still there."""
+    _check_model(model)
     require_one_order({"x": x, "y": y, "sigma": sigma})
     readings, points = {}, read_points(x, y, sigma)
     for shares_x, shares in itertools.product((False, True), shares_p0):

@@ -21,10 +21,10 @@ from .arrays import (
     is_array_like,
     is_key,
     is_number,
+    is_old_key,
     lists_to_arrays,
     read_array,
     read_data,
-    read_own_arrays,
     would_wrap,
 )
 from .axes import axes_of
@@ -82,7 +82,7 @@ def explaining_tables(args: Any) -> Iterator[None]:
 
 def read_key(key: Any) -> jax.Array:
     """One typed key, from that or from the older form that `jax.random.PRNGKey` gives."""
-    if eqx.is_array(key) and key.dtype == np.uint32 and key.shape == (2,):
+    if is_old_key(key):
         return as_key(jnp.asarray(key))
     if not is_key(key) or key.shape:
         given = f"{key.dtype}{list(key.shape)}" if eqx.is_array(key) else repr(key)
@@ -119,8 +119,9 @@ def call(function: Callable[..., Any], x: PyTree, args: tuple[Any, ...], **key: 
         with_arrays = lists_to_arrays(args)
         if [*map(type, jax.tree.leaves(with_arrays))] == [*map(type, jax.tree.leaves(args))]:
             raise
+        data = read_data(with_arrays, "args", floats=False)
         return function(
-            x, *jax.tree.map(_in_jax, read_data(with_arrays, "args", floats=False)), **key
+            x, *jax.tree.map(lambda a: jnp.asarray(a) if eqx.is_array(a) else a, data), **key
         )
 
 
@@ -209,7 +210,10 @@ def _stage(
     name: str, caller: Any, function: Any, inputs: tuple[Any, ...], options: PyTree
 ) -> Staged:
     seed, layout, *rest = inputs
-    function = read_own_arrays(function, name)
+    # A function may be a PyTree, such as an Equinox module, whose NumPy arrays are data.
+    function = jax.tree.map(
+        lambda a: read_data(a, name) if isinstance(a, np.ndarray) else a, function
+    )
     # Under `shard_map`, anything that differs by device makes the trial points differ too.
     axes = varying_axes((function, inputs, options))
     while True:
@@ -250,10 +254,6 @@ def _require_unwrapped(staged: Staged, args: tuple[Any, ...]) -> None:
             narrowed = array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
             if any(isinstance(a, np.ndarray) and np.array_equal(a, narrowed) for a in staged.data):
                 read_data(array, name)
-
-
-def _in_jax(leaf: Any) -> Any:
-    return jnp.asarray(leaf) if eqx.is_array(leaf) else leaf
 
 
 def _check_takes_key(fun: Callable[..., Any]) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._checks import namespace
-from .arrays import is_number, read_array, read_tree
+from .arrays import is_number, is_old_key, read_array, read_tree
 
 MAX_PARAMETERS = 1000
 
@@ -139,7 +139,7 @@ def _parameter_mask(x0: PyTree) -> PyTree:
         if _is_flax(node):  # Its integers count the draws of its random streams.
             return jax.tree.map(_is_float, node)
         if not isinstance(node, eqx.Module):
-            return is_number(node) and not (has_floats and _is_old_key(node))
+            return is_number(node) and not (has_floats and is_old_key(node))
         # A model's plain numbers are settings, such as sizes and rates, unless it has no weights.
         if any(map(eqx.is_inexact_array, jax.tree.leaves(node))):
             return jax.tree.map(eqx.is_inexact_array, node)
@@ -154,11 +154,6 @@ def _is_float(leaf: Any) -> bool:
 
 def _is_flax(node: Any) -> bool:
     return any(kind.__module__.startswith("flax.nnx") for kind in type(node).__mro__)
-
-
-def _is_old_key(leaf: Any) -> bool:
-    """As `jax.random.PRNGKey` gives."""
-    return eqx.is_array(leaf) and leaf.dtype == np.uint32 and leaf.shape == (2,)
 
 
 def _dtypes(leaves: list[Any]) -> tuple[np.dtype, ...]:

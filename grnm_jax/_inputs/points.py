@@ -22,12 +22,9 @@ def read_points(x: PyTree, y: Any, sigma: Any) -> Points:
         raise ValueError(f"`y` must have its points along the last axis, got shape {y.shape}.")
     x = leave_stored(x, "x", _unmasked)
     x = jax.tree.map(lambda a: _unmasked(a, "x") if np.ma.isMaskedArray(a) else a, x)
-    x = read_data(lists_to_arrays(_as_list(x)), "x", floats=False)
+    x = list(x) if type(x) is tuple and all(is_number(a) and not np.ndim(a) for a in x) else x
+    x = read_data(lists_to_arrays(x), "x", floats=False)
     return x, y, None if sigma is None else _fit_to(_read(sigma, "sigma"), y.shape)
-
-
-def _as_list(x: Any) -> Any:
-    return list(x) if type(x) is tuple and all(is_number(a) and not np.ndim(a) for a in x) else x
 
 
 def _read(value: Any, name: str) -> Any:

@@ -33,7 +33,7 @@ class Minima(eqx.Module):
         return len(self.count)
 
     def __getitem__(self, index: Any) -> "Minima":
-        return keep_names(_rows(self, np.arange(len(self))[index]), names_of(self))
+        return keep_names(rows_in(self, np.arange(len(self))[index]), names_of(self))
 
     def __repr__(self) -> str:
         if np.ndim(self.count) == 0:
@@ -68,8 +68,8 @@ def find_minima(runs: Solution, starts: PyTree, reach: np.ndarray) -> Search:
     counts = np.bincount(basins[basins >= 0], minlength=len(lowest))
     # In NumPy, where picking rows compiles nothing.
     own = jax.tree.map(lambda a: np.asarray(a)[lowest] if eqx.is_array(a) else a, runs)
-    minima = Minima(_rows(runs.x, lowest), runs.fun[lowest], counts, own)
-    best = named(_rows(runs, order[0]), names_of(runs))
+    minima = Minima(rows_in(runs.x, lowest), runs.fun[lowest], counts, own)
+    best = named(rows_in(runs, order[0]), names_of(runs))
     return Search(best, keep_names(minima, names_of(runs)), runs, starts, basins)
 
 
@@ -86,5 +86,5 @@ def _group(
     return groups, np.array(lowest, int)
 
 
-def _rows(tree: PyTree, index: Any) -> PyTree:
+def rows_in(tree: PyTree, index: Any) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[index] if eqx.is_array(leaf) else leaf, tree)

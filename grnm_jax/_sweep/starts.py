@@ -48,4 +48,4 @@ def sobol_starts(
     # A prefix of a power of two keeps the sequence's balance as well as any other count can.
     unit = qmc.Sobol(layout.size, rng=seed).random_base2(int(count - 1).bit_length())[:count]
     points = np.clip((low + unit * (high - low)).astype(layout.dtype), low, high)
-    return eqx.combine(layout.parameters(points), layout.rest)
+    return layout.unflatten(points)

@@ -3,12 +3,10 @@
 import math
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from .._types import Vector
+from .._types import Residuals, Vector
 from . import _data
-
-Residuals = Float[Array, " residuals"]
 
 
 def _count(x: Vector, m: int) -> Array:

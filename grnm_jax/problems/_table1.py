@@ -8,7 +8,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 import numpy as np
 
-from .._types import Scalar, Vector
+from .._types import Residuals, Scalar, Vector
 from . import _residuals as r
 from ._functions import mckinnon, rosenbrock
 
@@ -99,5 +99,5 @@ def table1() -> list[Problem]:
 
 
 @functools.cache
-def _sum_of_squares(residuals: Callable[[Vector], r.Residuals]) -> Callable[[Vector], Scalar]:
+def _sum_of_squares(residuals: Callable[[Vector], Residuals]) -> Callable[[Vector], Scalar]:
     return lambda x: jnp.sum(residuals(jnp.asarray(x)) ** 2)
