@@ -45,7 +45,9 @@ class Traced(eqx.Module):
 
     def at_call(self, count: Count) -> "Traced":
         """The function with the random numbers of its evaluation number `count`."""
-        return self if self.seed is None else replace(self, seed=folded(self.seed, count))
+        if self.seed is None:
+            return self
+        return replace(self, seed=jax.random.key_data(jax.random.fold_in(as_key(self.seed), count)))
 
 
 def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
@@ -62,10 +64,6 @@ def calls_back(jaxpr: Jaxpr) -> bool:
 
 def as_key(seed: Seed) -> jax.Array:
     return jax.random.wrap_key_data(seed, impl="threefry2x32")
-
-
-def folded(seed: Seed, number: jax.Array) -> Seed:
-    return jax.random.key_data(jax.random.fold_in(as_key(seed), number))
 
 
 def trace(

@@ -23,7 +23,7 @@ from .._schedules.haste import is_brief, jit_in_haste
 from .._schedules.machine import Run, Setup
 from .._schedules.platforms import in_turn_on_cpu
 from .._schedules.sharding import on_each_device
-from .._solve.solution import Solution, summarise
+from .._solve.solution import Solution, arranged, figures
 from .._solve.state import (
     State,
     begin,
@@ -203,4 +203,5 @@ def _each_run(step: Callable[..., State], state: State, *told: PyTree) -> State:
 
 @functools.partial(jit_in_haste, suits=_is_brief)
 def _solution(state: State) -> Solution:
-    return replace(per_run(on_each_device(summarise), state)(state), state=None)
+    of_run = on_each_device(lambda state: arranged(figures(state._setup, state._run), state))
+    return replace(per_run(of_run, state)(state), state=None)

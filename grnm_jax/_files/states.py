@@ -125,8 +125,9 @@ def _fill(form: State, saved: dict[str, np.ndarray], reader: str) -> State:
     for name in sorted(saved.keys() ^ wanted.keys()):
         raise _Misfit(f"Only {'the file' if name in saved else reader} has `{name}`.")
 
-    grown = _grown(saved[names.GROWING], len(batch), wanted[names.GROWING].shape[0])
-    arrays = saved | {names.GROWING: grown}
+    counts = saved[names.GROWING]
+    more = max(wanted[names.GROWING].shape[0] - counts.shape[-1], 0)
+    arrays = saved | {names.GROWING: np.pad(counts, [(0, 0)] * (counts.ndim - 1) + [(0, more)])}
     for name, one in wanted.items():
         array = arrays[name]
         if (array.dtype, array.shape) != (one.dtype, batch + one.shape):
@@ -135,11 +136,6 @@ def _fill(form: State, saved: dict[str, np.ndarray], reader: str) -> State:
                 f" {reader} has {one.dtype}{list(one.shape)}."
             )
     return jax.tree.structure(form).unflatten(jnp.asarray(arrays[n]) for n in _leaf_names(form))
-
-
-def _grown(array: np.ndarray, axis: int, rows: int) -> np.ndarray:
-    more = max(rows - array.shape[axis], 0)
-    return np.pad(array, [(0, more if k == axis else 0) for k in range(array.ndim)])
 
 
 def _leaf_names(state: State) -> list[str]:

@@ -42,7 +42,8 @@ class Ranking(eqx.Module):
         slot = row(self.order, drop)
 
         def ranked(column: Array, new: Array) -> Array:
-            return jnp.where(stays, column, jnp.where(rank == place, new, _shift(column)))
+            is_new, shifted = rank == place, jnp.concatenate([column[:1], column[:-1]])
+            return jnp.where(stays, column, jnp.where(is_new, new, shifted))
 
         stored = with_row(self.stored, slot, jnp.where(kept, x, row(self.stored, slot)))
         return Ranking(stored, ranked(self.order, slot), ranked(self.values, value))
@@ -53,7 +54,3 @@ class Ranking(eqx.Module):
         vertex = self.vertex(rank)
         to_centroid = jnp.sum(self.stored - vertex[None], axis=0) / (len(self.values) - 1)
         return vertex + (1 + gamma) * to_centroid
-
-
-def _shift(column: Array) -> Array:
-    return jnp.concatenate([column[:1], column[:-1]])

@@ -157,10 +157,6 @@ def named(solution: Solution, names: Sequence[str]) -> Solution:
     return keep_names(replace(solution, _labels=lasting), names)
 
 
-def summarise(state: State) -> Solution:
-    return arranged(figures(state._setup, state._run), state)
-
-
 def arranged(flat: Solution, state: State) -> Solution:
     """`figures` in the start's form, with what the state holds as it is."""
     layout, tally, history = state._layout, state._run.tally, state._run.history
