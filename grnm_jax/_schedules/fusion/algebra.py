@@ -27,20 +27,22 @@ def product(left: Array, right: Array, axes: Any) -> Array:
     return jnp.sum(left * right, axis=tuple(range(len(axes[0][0]))), dtype=left.dtype)
 
 
-def _for_each_matrix(function: Callable[..., Any]) -> Callable[..., Any]:
+def for_each(function: Callable[..., Any], ndim: int = 2) -> Callable[..., Any]:
+    """`function` of arrays with so many axes, in a loop over any others before those."""
+
     @functools.wraps(function)
-    def mapped(*matrices: Array, **options: Any) -> Any:
-        batch = matrices[0].shape[:-2]
+    def mapped(*arrays: Array, **options: Any) -> Any:
+        batch = arrays[0].shape[:-ndim]
         if not batch:
-            return function(*matrices, **options)
-        stacks = [matrix.reshape(-1, *matrix.shape[-2:]) for matrix in matrices]
+            return function(*arrays, **options)
+        stacks = [array.reshape(-1, *array.shape[-ndim:]) for array in arrays]
         results = lax.map(lambda one: function(*one, **options), stacks)
         return jax.tree.map(lambda result: result.reshape(batch + result.shape[1:]), results)
 
     return mapped
 
 
-@_for_each_matrix
+@for_each
 def cholesky(matrix: Basis) -> Basis:
     """From the lower triangle. All NaN unless that is positive definite."""
     index = lax.iota(jnp.int32, len(matrix))
@@ -54,7 +56,7 @@ def cholesky(matrix: Basis) -> Basis:
     return jnp.where(jnp.any(jnp.isnan(factor)), jnp.nan, factor)
 
 
-@_for_each_matrix
+@for_each
 def lu(matrix: Basis) -> tuple[Basis, Array, Array]:
     """With partial pivoting: both factors in one matrix, the swaps, and their permutation."""
     index = lax.iota(jnp.int32, len(matrix))
@@ -71,7 +73,7 @@ def lu(matrix: Basis) -> tuple[Basis, Array, Array]:
     return rows, pivots, order
 
 
-@_for_each_matrix
+@for_each
 def solve_triangular(
     matrix: Basis,
     right: Float[Array, "n k"],

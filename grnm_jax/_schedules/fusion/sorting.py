@@ -1,13 +1,13 @@
 """Sorting by counting ranks. That is quadratic, but it has no branch and uses the vector units."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
 from ..._geometry.vertices import row, with_row
+from .algebra import for_each
 
 
 def sort(key: Array, *others: Array, axis: int) -> list[Array]:
@@ -58,9 +58,5 @@ def _arranged(ranks: Int[Array, " k"], columns: list[Array]) -> list[Array]:
 
 
 def _along(axis: int, function: Callable[..., list[Array]], *arrays: Array) -> list[Array]:
-    if arrays[0].ndim == 1:
-        return function(*arrays)
-    moved = [jnp.moveaxis(array, axis, -1) for array in arrays]
-    lines = [array.reshape(-1, array.shape[-1]) for array in moved]
-    results: Any = lax.map(lambda line: function(*line), lines)
-    return [jnp.moveaxis(a.reshape(*moved[0].shape[:-1], -1), -1, axis) for a in results]
+    results = for_each(function, 1)(*(jnp.moveaxis(array, axis, -1) for array in arrays))
+    return [jnp.moveaxis(result, -1, axis) for result in results]
