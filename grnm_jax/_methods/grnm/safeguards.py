@@ -6,13 +6,15 @@ It has one more stage. REGROW builds a larger simplex, and goes on as CLASSIC do
 from collections.abc import Callable
 from typing import ClassVar
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._codes import Step
 from ..._geometry.frame import Frame
 from ..._geometry.orthogonal import orthogonalise
-from ..._geometry.precision import magnitude, smallest_simplex
+from ..._geometry.precision import STEPS_PER_SIZE, default_accuracy, magnitude, smallest_simplex
+from ..._geometry.region import Region
 from ..._geometry.vertices import extent, sides
 from ..._trees import first_match, replace, select
 from ..._types import Count, Flag, Vector, Vertices
@@ -21,12 +23,38 @@ from ..base import Findings, Plan
 from ..walk import Walk
 from . import paper
 from .paper import DONE, POLL, Algorithm2, descended, polled_both_ways
-from .restarts import Restarts
+
+# How many restarts must get nowhere before a run may end.
+_AT_A_KINK, _AT_A_WALL = 1, 6
 
 REGROW = POLL + 1
 
 _THINNEST = 1e-2  # A frame's thinnest axis against its widest, each relative to its parameter.
 _REGROWTH = 2.0
+
+
+class Restarts(eqx.Module):
+    """Those at full size, for a rough place without the evolution strategy."""
+
+    latest: Vector
+    attempts: Count
+    """Where the latest restart began, and how many have begun near there."""
+
+    def another(
+        self, x: Vector, findings: Findings, region: Region
+    ) -> tuple["Restarts", Frame, Flag]:
+        """Count a restart at `x`. Also gives its frame, and whether it is called for."""
+        size = magnitude(x, region.step)
+        moved = jnp.any(jnp.abs(x - self.latest) > default_accuracy(x.dtype) ** 0.5 * size)
+        attempts = jnp.where(moved, 0, self.attempts) + 1
+        allowed = first_match(
+            (findings.is_walled, _AT_A_WALL), (findings.is_rough, _AT_A_KINK), default=0
+        )
+        # The way on may be a narrow wedge, so each attempt mirrors the axes in another plane.
+        normal = jnp.sin(attempts.astype(x.dtype) * jnp.arange(1, x.size + 1, dtype=x.dtype))
+        mirror = jnp.eye(x.size, dtype=x.dtype) - 2 * jnp.outer(normal, normal) / jnp.sum(normal**2)
+        frame = Frame(mirror, jnp.ones_like(x), size / STEPS_PER_SIZE)
+        return Restarts(x, attempts), frame, attempts <= allowed
 
 
 class Memory(paper.Memory):
@@ -45,7 +73,7 @@ class Safeguarded(Algorithm2[Memory]):
             **vars(shared),
             was_small=jnp.asarray(False),
             findings=Findings.none(walk.trial),
-            restarts=Restarts.none(walk),
+            restarts=Restarts(jnp.full_like(walk.trial, jnp.inf), jnp.int32(0)),
         )
 
     def is_classic(self, memory: Memory) -> Flag:
