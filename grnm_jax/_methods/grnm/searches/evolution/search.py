@@ -6,11 +6,12 @@ distribution of points learns.
     phase      evaluates                                           see
     REPEAT     the best point again, and beside it on a plateau
     CONFIRM    the best point many times, if its value changed     noise.py
-    SCALES     each axis, to shape a first distribution            scales.py
+    SCALES     each axis, to shape a first distribution
     EVOLVE     a generation                                        attempts.py
     MEASURE    under noise, the average centre many times          noise.py
 """
 
+import math
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
@@ -23,11 +24,10 @@ from ....._geometry.precision import has_run_off, reach, rounding
 from ....._geometry.region import Region
 from ....._geometry.runs import Masks, positions
 from ....._trees import first_match, replace, select, switch, update_if
-from ....._types import Count, Flag, Scalar, Vector
+from ....._types import Basis, Count, Flag, Scalar, Vector
 from ....base import Estimate
 from ..base import GIVE_UP, HAND_BACK, PROPOSE, REST, AbstractSearch, Move, View
-from . import attempts, scales
-from .attempts import Attempts, Quartiles
+from .attempts import WIDE, Attempts, Quartiles, is_small, last_sides
 from .noise import Noise, Repeats
 
 # The last two end the search's turn.
@@ -60,12 +60,12 @@ class EvolutionStrategy(AbstractSearch):
 
     @classmethod
     def fresh(cls, x: Vector, region: Region) -> Self:
-        none, zero = jnp.int32(0), jnp.zeros((), x.dtype)
+        none, zero, rows = jnp.int32(0), jnp.zeros((), x.dtype), cls.block_size(x.size)
         return cls(
             phase=jnp.int32(IDLE),
             next_turn=jnp.int32(_INTERVAL * (x.size + 1)),
             value=zero,
-            probe_values=scales.no_values(x),
+            probe_values=jnp.zeros(rows * math.ceil(2 * x.size / rows), x.dtype),  # Whole blocks.
             probed=none,
             gaussian=Gaussian(x, jnp.diag(region.step), jnp.zeros_like(x), none),
             attempts=Attempts.at(x, zero + jnp.inf, zero + jnp.inf),
@@ -112,7 +112,7 @@ class EvolutionStrategy(AbstractSearch):
             points = region.mirror(self.gaussian.points())
             return jnp.concatenate([points, points[:1]])
 
-        makers = [repeats, lambda: scales.points(view, self.probed), generation]
+        makers = [repeats, lambda: _probes(view, self.probed), generation]
         kind = first_match((phase == SCALES, 1), (phase == EVOLVE, 2), default=0)
         return Move(
             action=first_match(
@@ -123,7 +123,7 @@ class EvolutionStrategy(AbstractSearch):
             ),
             step=first_match((phase < EVOLVE, Step.POLL), default=Step.CLOUD),
             points=switch(kind, makers, view.points),
-            sides=attempts.last_sides(view, self.gaussian),
+            sides=last_sides(view, self.gaussian),
             size=first_match(
                 (phase == REPEAT, jnp.where(jnp.any(_has_run_off(view)), 3, 1)),
                 (phase == SCALES, 2 * n - self.probed),
@@ -171,14 +171,14 @@ class EvolutionStrategy(AbstractSearch):
             (view.ending, STUCK),
             default=IDLE,
         )
-        gaussian = self.gaussian.restarted(view.x, jnp.diag(scales.axis_steps(view)))
+        gaussian = self.gaussian.restarted(view.x, jnp.diag(_axis_steps(view)))
         search = replace(self, phase=phase, gaussian=gaussian, noise=Noise.at(view.x, level))
         return search, Estimate(jnp.full_like(level, jnp.nan), level)
 
     def _after_probes(self, view: View) -> Self:
         values = lax.dynamic_update_slice_in_dim(self.probe_values, view.values, self.probed, 0)
         search = replace(self, probe_values=values, probed=self.probed + len(view.values))
-        axes, gentlest = scales.balanced_axes(view, values)
+        axes, gentlest = _balanced_axes(view, values)
         gaussian = self.gaussian.restarted(view.x, axes)
         fresh = Attempts.at(view.x, view.value, gentlest)
         evolving = replace(search, phase=jnp.int32(EVOLVE), gaussian=gaussian, attempts=fresh)
@@ -199,7 +199,7 @@ class EvolutionStrategy(AbstractSearch):
         gaussian = gaussian.within(widest)
 
         noise = self.noise.after_generation(gaussian.centre, view.values[0], view.values[-1])
-        noise = select(attempts.is_small(view, gaussian), noise.at_its_end(), noise)
+        noise = select(is_small(view, gaussian), noise.at_its_end(), noise)
         phase = first_match((noise.ends_stage, MEASURE), default=EVOLVE)
         averaging = replace(self, phase=phase, gaussian=gaussian, noise=noise)
 
@@ -218,3 +218,30 @@ class EvolutionStrategy(AbstractSearch):
 
 def _has_run_off(view: View) -> Masks:
     return has_run_off(view.x, view.findings.start, view.region.step)
+
+
+def _probes(view: View, done: Count) -> Float[Array, "block n"]:
+    """Of both signs of a step along each axis, the next block after `done` points."""
+    index, axis = (lax.broadcasted_iota(jnp.int32, view.points.shape, k) for k in (0, 1))
+    index, steps = index + done, _axis_steps(view)[None]
+    offsets = jnp.where(index == axis + view.x.size, -steps, 0)
+    return view.x[None] + jnp.where(index == axis, steps, offsets)
+
+
+def _axis_steps(view: View) -> Vector:
+    return jnp.minimum(WIDE * view.size, view.region.widths / 4)
+
+
+def _balanced_axes(view: View, values: Float[Array, " probes"]) -> tuple[Basis, Scalar]:
+    """`_axis_steps`, evened out by their effects, and the least of those."""
+    n, steps, furthest = view.x.size, _axis_steps(view), reach(view.x, view.region.step)
+    changes = jnp.abs(values[: 2 * n] - view.value).reshape(2, n)
+    effects = jnp.max(jnp.where(jnp.isfinite(changes), changes, -1), axis=0)
+    shown = effects > 0
+    logs = jnp.log(jnp.where(shown, effects, 1) / jnp.max(jnp.where(shown, effects, 0)))
+    usual = jnp.sum(jnp.where(shown, logs, 0)) / jnp.sum(shown, dtype=logs.dtype)
+    # An effect goes with the step at a kink, and with its square elsewhere.
+    factors = jnp.where(shown, jnp.exp((usual - logs) * 2 / 3), 1)
+    unnoticed = jnp.maximum(steps, WIDE * furthest)
+    lengths = jnp.where(effects == 0, unnoticed, jnp.minimum(factors * steps, furthest))
+    return jnp.diag(lengths), jnp.min(jnp.where(shown, effects, jnp.inf))
