@@ -20,7 +20,7 @@ from .._types import Scalar, Vector
 from .printing import describe
 from .state import State
 from .table import as_table, keep_names, parameter_names
-from .uncertainty import Uncertainty
+from .uncertainty.estimate import Uncertainty
 
 
 class Stats(eqx.Module):

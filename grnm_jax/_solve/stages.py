@@ -17,7 +17,7 @@ from .._traced import Traced
 from .._trees import replace, select, varying_axes
 from .solution import Solution, arranged, figures, uncertainty_of, with_uncertainty
 from .state import State, prepare, set_up, with_loss, with_residuals
-from .uncertainty import Uncertainty, estimate
+from .uncertainty.estimate import Uncertainty, estimate
 
 
 @on_each_device

@@ -1,5 +1,1 @@
 """Standard errors, by differences."""
-
-from .estimate import Uncertainty, estimate
-
-__all__ = ["Uncertainty", "estimate"]

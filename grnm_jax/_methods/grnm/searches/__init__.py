@@ -1,7 +1,7 @@
 """The searches that GRNM may try between its own steps."""
 
 from .base import AbstractSearch
-from .evolution import EvolutionStrategy
+from .evolution.search import EvolutionStrategy
 from .model import ModelSteps
 
 # When several want a turn, the first here gets it.
