@@ -7,15 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import sequential_vmap
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from ..._codes import Doubt
-from ..._geometry.conjugate import products
+from ..._geometry.conjugate import eliminate, products
 from ..._geometry.constraints import ReducedSpace, project, slope_error
+from ..._geometry.loss import Loss
 from ..._geometry.precision import magnitude, touching
 from ..._geometry.region import Place, Region
+from ..._geometry.runs import diagonal, is_diagonal
 from ..._geometry.vertices import norm
 from ..._inputs.options import Errors
+from ..._methods.check.reading import slopes_along
 from ..._methods.rounds.advance import Local
 from ..._schedules.batch import Job
 from ..._schedules.machine import Setup, Tally
@@ -23,7 +26,6 @@ from ..._traced import Traced, calls_back
 from ..._trees import first_match, select, update_if
 from ..._types import Basis, Count, Flag, Residuals, Scalar, Vector
 from .measure import Curvature, measure
-from .spreads import is_free, spreads_of
 
 
 class Uncertainty(NamedTuple):
@@ -39,7 +41,7 @@ def estimate(job: Job, wanted: Flag, errors: Errors, is_new: bool) -> Uncertaint
     if is_new and isinstance(local, Local) and _check_suffices(setup):
         found = Curvature(local.check.stencil, local.hessian, jnp.asarray(False), None)
         args = tally.x, setup.region, setup.loss, tally.residuals, errors == "absolute"
-        known = _summary(*spreads_of(found, *args), tally.x, setup.region)
+        known = _summary(*_spreads_of(found, *args), tally.x, setup.region)
         return select(wanted, known, _none(tally.x))
 
     def of_run(objective: Traced, setup: Setup, tally: Tally, wanted: Flag) -> Uncertainty:
@@ -72,7 +74,7 @@ def _measured(objective: Traced, setup: Setup, tally: Tally, errors: Errors) -> 
             return jnp.where(allowed & ~jnp.isnan(value), value, jnp.inf), flat
 
         found = measure(evaluate, Place(z, tally.fun, magnitude(z, box.step), box), loss, m)
-        return spreads_of(found, z, box, loss, tally.residuals, errors == "absolute")
+        return _spreads_of(found, z, box, loss, tally.residuals, errors == "absolute")
 
     if not region.is_constrained:
         spreads, doubt = spreads_at(x, region, lambda point: (objective(point), jnp.asarray(True)))
@@ -98,7 +100,7 @@ def _summary(
     spreads: Array, doubt: Count, x: Vector, region: Region, bound: Any = False
 ) -> Uncertainty:
     """`bound`: the parameters of the inequalities that the solution lies on."""
-    usable = is_free(x, region) | (region.widths == 0)
+    usable = _is_free(x, region) | (region.widths == 0)
     known = usable & ~jnp.asarray(bound) & (doubt == int(Doubt.NONE))
     doubt = first_match(
         (doubt != int(Doubt.NONE), doubt),
@@ -108,3 +110,58 @@ def _summary(
     )
     covariance = jnp.where(known[:, None] & known[None], products(spreads, spreads), jnp.nan)
     return Uncertainty(covariance, jnp.where(known, norm(spreads), jnp.nan), doubt)
+
+
+def _is_free(x: Vector, region: Region) -> Bool[Array, " n"]:
+    return ~region.near_bound(x, touching(x, region.step))
+
+
+def _spreads_of(
+    found: Curvature,
+    x: Vector,
+    region: Region,
+    loss: Loss | None,
+    residuals: Residuals,
+    is_absolute: bool,
+) -> tuple[Float[Array, "n k"], Count]:
+    """A factor of the covariance, with a row for each parameter, and any reason to doubt it."""
+    free = _is_free(x, region)
+    factor = root = _inverse_factor(found.hessian, free)
+    if loss is not None:
+        points = loss.count(residuals).astype(x.dtype)
+        spare = points - jnp.sum(region.widths > 0, dtype=x.dtype)
+        per_spare, flat = jnp.where(spare > 0, lax.rsqrt(spare), jnp.nan), loss.flat(residuals)
+        if loss.is_robust:
+            factor = _sandwich(found, free, loss, flat) * (jnp.sqrt(points) * per_spare)
+        else:
+            deviation: Scalar | int = 1 if is_absolute else norm(flat) * per_spare
+            factor = 2**0.5 * deviation * root
+    spreads = products(found.stencil.sides.T, factor.T)
+    unknown = free & jnp.isnan(diagonal(found.hessian))
+    doubt = first_match(
+        (found.is_rough, Doubt.KINK),
+        (jnp.any(unknown & found.stencil.held), Doubt.NEAR_BOUND),
+        (~jnp.all(lax.is_finite(root)), Doubt.UNRESOLVED),
+        (~jnp.all(lax.is_finite(spreads)), Doubt.FEW_POINTS),
+        default=Doubt.NONE,
+    )
+    return spreads, doubt
+
+
+def _sandwich(found: Curvature, free: Array, loss: Loss, flat: Residuals) -> Float[Array, "n m"]:
+    assert found.residuals is not None
+    n, rises = len(free), found.residuals[1:] - found.residuals[:1]
+    changes = slopes_along(rises[:n], rises[n : 2 * n], found.stencil.held[:, None])
+    changes = jnp.where(free[:, None], changes, 0)
+    slope = jax.grad(lambda r: jnp.sum(loss.terms(r)))
+    pulls, weights = jax.jvp(slope, (flat,), (jnp.ones_like(flat),))
+    root = _inverse_factor(products(changes * weights[None], changes), free)
+    return products(products(root, root), changes.T) * pulls[None]
+
+
+def _inverse_factor(matrix: Basis, free: Array) -> Basis:
+    """F, where F Fᵀ inverts the free rows and columns. Not finite unless those are definite."""
+    scale = jnp.where(free, lax.rsqrt(diagonal(matrix)), 0)
+    scaled = jnp.where(free[:, None] & free[None], matrix * scale[:, None] * scale[None], 0)
+    mix, pivots = eliminate(jnp.where(is_diagonal(matrix), 1, scaled), free, 0.0)
+    return (mix * scale[None] * lax.rsqrt(pivots)[:, None]).T
