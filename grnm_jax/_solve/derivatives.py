@@ -1,6 +1,6 @@
 """Derivatives of a solution, by the implicit function theorem. The search itself has none.
 
-Both rules run only under differentiation, and give NaN wherever the theorem does not apply.
+The rules run only under differentiation, and give NaN wherever the theorem does not apply.
 """
 
 import contextlib
@@ -8,6 +8,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -15,10 +16,11 @@ from jax.custom_derivatives import SymbolicZero
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, PyTree
 
-from .._geometry.precision import STEPS_PER_SIZE, default_accuracy, magnitude
+from .._geometry.constraints import ReducedSpace
+from .._geometry.precision import STEPS_PER_SIZE, default_accuracy, magnitude, touching
 from .._geometry.region import Region
 from .._schedules.sharding import within_mesh
-from .._traced import Traced, equations
+from .._traced import Traced, equations, trace
 from .._trees import replace
 from .._types import Flag, Scalar, Vector
 
@@ -85,7 +87,7 @@ def _minimiser_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
         change = pinned - scale * (inverse @ (scale * jnp.where(free, pull, 0)))
         return _nan_unless(success & point.is_minimum & regular, change)
 
-    return x, first_that_works(_in_either_mode(derive), x, tangents[:2])
+    return x, _first_that_works(_in_either_mode(derive), x, tangents[:2])
 
 
 @within_mesh
@@ -101,7 +103,7 @@ def _minimum_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
         change += _contract(jacobian(value, 1)(x, data), changes, fun)
         return _nan_unless(success & point.is_minimum, change)
 
-    return fun, first_that_works(_in_either_mode(derive), fun, tangents[:2])
+    return fun, _first_that_works(_in_either_mode(derive), fun, tangents[:2])
 
 
 _minimiser.defjvp(_minimiser_jvp, symbolic_zeros=True)
@@ -110,7 +112,7 @@ _minimum.defjvp(_minimum_jvp, symbolic_zeros=True)
 
 def _perturbed(objective: Traced, tangent: Traced) -> tuple[Any, list[Array], list[Array]]:
     """The objective as `value(x, data)`, where `data` is only what has a tangent."""
-    moving = [k for k, change in enumerate(tangent.data) if is_given(change)]
+    moving = [k for k, change in enumerate(tangent.data) if _is_given(change)]
 
     def value(x: Vector, data: list[Array]) -> Scalar:
         merged = dict(enumerate(objective.data)) | dict(zip(moving, data, strict=True))
@@ -143,7 +145,7 @@ def _bound_changes(point: _Point, tangents: Region, x: Vector) -> Vector:
     """How the parameters held by a bound move with it."""
     change = jnp.zeros_like(x)
     for held, bound in ((point.on_lower, tangents.lower), (point.on_upper, tangents.upper)):
-        if bound is not None and is_given(bound):
+        if bound is not None and _is_given(bound):
             change += jnp.where(held, bound, 0)
     return change
 
@@ -157,7 +159,7 @@ def _in_either_mode(derive: Callable[[Any], Array]) -> list[Callable[[], Array]]
     return [functools.partial(derive, jacobian) for jacobian in (jax.jacrev, jax.jacfwd)]
 
 
-def first_that_works(ways: list[Callable[[], Any]], like: PyTree, tangents: PyTree) -> Any:
+def _first_that_works(ways: list[Callable[[], Any]], like: PyTree, tangents: PyTree) -> Any:
     """The first of these derivatives that JAX can take, or else NaN.
 
     Raising instead would break a solve whose result is then passed to `stop_gradient`, and one
@@ -169,7 +171,7 @@ def first_that_works(ways: list[Callable[[], Any]], like: PyTree, tangents: PyTr
             # Forward mode through a `custom_vjp` traces, but cannot run.
             if all(equation.primitive.name != "custom_lin" for equation in equations(trial.jaxpr)):
                 return way()
-    given = [jnp.sum(leaf) for leaf in jax.tree.leaves(tangents) if is_given(leaf)]
+    given = [jnp.sum(leaf) for leaf in jax.tree.leaves(tangents) if _is_given(leaf)]
 
     def unknown(like: Array) -> Array:
         total = sum((part.astype(like.dtype) for part in given), jnp.zeros_like(like))
@@ -183,7 +185,59 @@ def _nan_unless(condition: Flag, change: Array) -> Array:
     return change * jnp.where(condition, 1, jnp.nan).astype(change.dtype)
 
 
-def is_given(tangent: Any) -> bool:
+def _is_given(tangent: Any) -> bool:
     if tangent is None or isinstance(tangent, SymbolicZero):
         return False
     return jnp.issubdtype(tangent.dtype, jnp.floating)
+
+
+@jax.custom_jvp
+def attach_within(
+    objective: Traced, region: Region, x: Vector, fun: Scalar, success: Flag, is_current: Flag
+) -> tuple[Vector, Scalar]:
+    """As `attach`, under constraints: the derivatives are those under bounds, in a reduced space.
+
+    `is_current`: whether the constraints hold the caller's arguments, and not an earlier copy.
+    """
+    return x, fun
+
+
+@within_mesh
+def _attach_within_jvp(primals: Any, tangents: Any) -> Any:
+    results = attach_within(*primals)
+    _, fixed_region, x, fun, success, is_current = lax.stop_gradient(primals)
+    space = ReducedSpace.at(x, fixed_region)
+    active = space.active(x, fixed_region)
+    # Where more limits meet than the space has room for, which of them bind can change at once.
+    on_bound = fixed_region.near_bound(x, touching(x, fixed_region.step))
+    crowded = jnp.any(active & ~space.is_selected) | jnp.any(space.replaced & on_bound)
+    usable = success & ~crowded & (is_current | ~jnp.any(active))
+
+    flags = jax.tree.map(_is_given, tangents[:2])
+    moving, rest = eqx.partition(primals[:2], flags)
+
+    def in_space(moving: Any) -> tuple[Vector, Scalar]:
+        objective, region = eqx.combine(moving, rest)
+        restored = trace(lambda _, z: objective(space.smooth_restore(z, region))[:1], None, x)
+        lower, upper = space.bounds(region)
+        upper = jnp.where(space.replaced, space.upper, upper)
+        box = Region(lower, upper, None, _longer(space.start, fixed_region.step))
+        z, value = attach(restored, box, space.start, fun, usable)
+        return space.smooth_restore(z, region), value
+
+    def if_none_is_active(moving: Any) -> tuple[Vector, Scalar]:
+        objective, region = eqx.combine(moving, rest)
+        box = Region(region.lower, region.upper, None, fixed_region.step)
+        return attach(objective, box, x, fun, success & ~jnp.any(active))
+
+    changes = eqx.filter(tangents[:2], flags)
+    ways = [lambda f=f: jax.jvp(f, (moving,), (changes,))[1] for f in (in_space, if_none_is_active)]
+    return results, _first_that_works(ways, results, changes)
+
+
+def _longer(z: Vector, step: Vector) -> Vector:
+    """For the test of a minimum. A constraint blurs a small weight as much as the large ones."""
+    return jnp.minimum(STEPS_PER_SIZE * step, 8 * jnp.maximum(jnp.abs(z), step))
+
+
+attach_within.defjvp(_attach_within_jvp, symbolic_zeros=True)

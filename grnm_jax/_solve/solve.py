@@ -18,8 +18,7 @@ from .._schedules import relay
 from .._trees import replace
 from .._types import Flag, Scalar
 from .callback import listening
-from .constrained_derivatives import attach_within
-from .derivatives import attach
+from .derivatives import attach, attach_within
 from .solution import Solution, best_of, uncertainty_of, with_names
 from .stages import first_stage, later_stage, traced_objective
 from .state import State, check_feasible, require_state, traced_conditions
