@@ -19,8 +19,8 @@ from .._inputs.curves import (
     explaining_shapes,
     read_curves,
 )
-from .._inputs.gaps import with_scale_checked
 from .._inputs.options import CONDITIONS, by_label
+from .._inputs.points import with_scale_checked
 from .._inputs.squares import SumOfSquares
 from .._inputs.stored import is_stored
 from .._solve.solution import Solution

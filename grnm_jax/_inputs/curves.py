@@ -15,10 +15,9 @@ from jaxtyping import Array, PyTree
 from .._checks import namespace
 from .arrays import lists_to_arrays, read_tree
 from .axes import axes_of
-from .gaps import Points, weighed
 from .labels import require_one_order
 from .layout import read_start
-from .points import begins_with, is_per_curve, read_points
+from .points import Points, begins_with, is_per_curve, read_points, weighed
 from .squares import SumOfSquares, shapes_of
 from .stored import Rows, Stored, leave_stored, read_whole, rows_of, with_blanks
 
