@@ -9,9 +9,8 @@ from jaxtyping import PyTree
 
 from .._inputs.labels import check_plain_rows
 from .._inputs.options import by_label
-from .._sweep.minima import Search, find_minima
+from .._sweep.minima import Search, find_minima, fuller_corner, read_box, sobol_starts
 from .._sweep.run import run_sweep
-from .._sweep.starts import fuller_corner, read_box, sobol_starts
 
 
 def multistart(
