@@ -1,4 +1,4 @@
-"""The grid of Bűrmen, Puhan and Tuma (2006), sections 2 and 4."""
+"""The grid and the basis D of Bűrmen, Puhan and Tuma (2006), sections 2 and 4."""
 
 import math
 
@@ -6,8 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._types import Scalar, Vector
-from .vertices import norm
+from .._types import Basis, Scalar, Vector
+from .vertices import norm, row
 
 
 class Grid(eqx.Module):
@@ -36,3 +36,25 @@ class Grid(eqx.Module):
 def cell_length(spacing: Vector) -> Scalar:
     """√n ‖Δ‖ / 2: the length that the paper multiplies by λ, Λ and ψ."""
     return math.sqrt(spacing.size) * norm(spacing) / 2
+
+
+class Frame(eqx.Module):
+    """D, to reshape to and poll along. It is orthogonal with each parameter in its own unit."""
+
+    directions: Basis
+    lengths: Vector
+    units: Vector
+
+    @staticmethod
+    def along_axes(units: Vector) -> "Frame":
+        return Frame(jnp.eye(units.size, dtype=units.dtype), jnp.ones_like(units), units)
+
+    def vectors(self) -> Basis:
+        return self.directions * self.lengths[:, None] * self.units[None]
+
+    def shortest(self) -> Vector:
+        """The paper's d_min, in `units`."""
+        return row(self.directions, jnp.argmin(self.lengths)) * jnp.min(self.lengths)
+
+    def reversed(self) -> "Frame":
+        return Frame(-self.directions, self.lengths, self.units)

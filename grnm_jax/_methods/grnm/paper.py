@@ -20,8 +20,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._codes import Status, Step
-from ..._geometry.frame import Frame
-from ..._geometry.grid import Grid, cell_length
+from ..._geometry.grid import Frame, Grid, cell_length
 from ..._geometry.orthogonal import orthogonalise
 from ..._geometry.precision import resolution
 from ..._geometry.region import Region

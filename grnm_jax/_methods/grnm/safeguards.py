@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._codes import Step
-from ..._geometry.frame import Frame
+from ..._geometry.grid import Frame
 from ..._geometry.orthogonal import orthogonalise
 from ..._geometry.precision import STEPS_PER_SIZE, default_accuracy, magnitude, smallest_simplex
 from ..._geometry.region import Region
