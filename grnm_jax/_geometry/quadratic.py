@@ -6,16 +6,37 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._trees import replace
-from .._types import Basis, Flag, Scalar, Vector, Vertices
-from .archive import Archive
+from .._types import Basis, Count, Flag, Scalar, Vector, Vertices
 from .region import Region
-from .vertices import norm
+from .vertices import norm, row, with_row
 
 # How much smaller each degree of the Taylor series is expected to be at the trust radius, squared.
 _DECAY = 5e-4
 _DEGREE = 4
 _FARTHEST = 1e4  # In squared units of the distance at which all degrees are equally large.
 _MOST_STRETCH = 1.5  # The logarithm of the most that one renewal may stretch an axis.
+
+
+class Archive(eqx.Module):
+    """The latest points with finite values, in a ring."""
+
+    points: Float[Array, "size n"]
+    values: Float[Array, " size"]
+    count: Count
+
+    @staticmethod
+    def empty(size: int, like: Vector) -> "Archive":
+        points = jnp.zeros((size, like.size), like.dtype)
+        return Archive(points, jnp.full(size, jnp.inf, like.dtype), jnp.int32(0))
+
+    def add(self, x: Vector, value: Scalar) -> "Archive":
+        slot, keeps = self.count % len(self.values), jnp.isfinite(value)
+
+        def write(column: Array, new: Array) -> Array:
+            return with_row(column, slot, jnp.where(keeps, new, row(column, slot)))
+
+        count = self.count + keeps.astype(jnp.int32)
+        return Archive(write(self.points, x), write(self.values, value), count)
 
 
 class Quadratic(eqx.Module):

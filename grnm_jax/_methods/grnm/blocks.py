@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._geometry.archive import Archive
+from ..._geometry.quadratic import Archive
 from ..._geometry.vertices import row, with_row
 from ..._trees import first_match, replace
 from ..._types import Count, Flag, Scalar, Vector

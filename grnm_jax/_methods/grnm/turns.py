@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._codes import Status, Step
-from ..._geometry.archive import Archive
 from ..._geometry.precision import is_vast, magnitude
+from ..._geometry.quadratic import Archive
 from ..._trees import first_match, replace, select, switch, update_if, vary, varying_axes
 from ..._types import Count, Flag, Scalar, Vertices
 from .. import walk as moves

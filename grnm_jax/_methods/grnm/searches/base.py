@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...._codes import Step
-from ...._geometry.archive import Archive
 from ...._geometry.precision import rounding
+from ...._geometry.quadratic import Archive
 from ...._geometry.ranking import Ranking
 from ...._geometry.region import Region
 from ...._types import Basis, Count, Flag, Scalar, Vector
