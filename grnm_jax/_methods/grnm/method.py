@@ -179,7 +179,8 @@ class GRNM(Method[Memory]):
         return self._core.findings(memory.core)
 
     def _informed(self, memory: Memory, findings: Findings) -> Memory:
-        return replace(memory, core=self._core.informed(memory.core, findings))
+        core = replace(memory.core, findings=findings) if self.safeguards else memory.core
+        return replace(memory, core=core)
 
     def _tell(self, walk: Walk, memory: Memory, region: Region, value: Scalar) -> Walk:
         return self._turns(region).tell(walk, memory, value)

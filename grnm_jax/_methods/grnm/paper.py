@@ -213,10 +213,6 @@ class Algorithm2(Generic[M]):
         """What the place is like. The paper takes it to be smooth."""
         return Findings.none(memory.best)
 
-    @staticmethod
-    def informed(memory: M, findings: Findings) -> M:
-        return memory
-
 
 def descended(walk: Walk, memory: Memory) -> Flag:
     return walk.values[0] < memory.best_value

@@ -131,10 +131,6 @@ class Safeguarded(Algorithm2[Memory]):
     def findings(memory: Memory) -> Findings:
         return memory.findings
 
-    @staticmethod
-    def informed(memory: Memory, findings: Findings) -> Memory:
-        return replace(memory, findings=findings)
-
     def _bounding_box(self, walk: Walk, memory: Memory) -> Vector:
         """A frame inside this box is within any tolerance that the simplex is."""
         x, box, size = walk.best, extent(walk.simplex), magnitude(walk.best, self.region.step)
