@@ -168,10 +168,7 @@ def _read_bounds(bounds: Any, n: int) -> tuple[Any, Any]:
         bounds = bounds if isinstance(bounds, np.ndarray | list) else list(bounds)
         if any(np.shape(pair) != (2,) for pair in bounds):
             raise ValueError("`bounds` must be a `Bounds` object or a list of (min, max) pairs.")
-        sides = (
-            [-np.inf if low is None else low for low, _ in bounds],
-            [np.inf if high is None else high for _, high in bounds],
-        )
+        sides = [low for low, _ in bounds], [high for _, high in bounds]
     if any(np.size(side) not in (1, n) for side in sides):
         raise ValueError(f"`bounds` must have one entry for each of the {n} parameters.")
     rows = (
