@@ -11,9 +11,8 @@ from ._codes import Status, Step
 from ._inputs.squares import SumOfSquares
 from ._methods.box_complex import BoxComplex
 from ._methods.grnm import GRNM
-from ._methods.kelley import KelleyRestart
 from ._methods.nelder_mead import NelderMead
-from ._methods.oneill import ONeillRestart
+from ._methods.restart import KelleyRestart, ONeillRestart
 from ._methods.spendley import Spendley
 from ._methods.sufficient_descent import SufficientDescent
 from ._schedules.history import History

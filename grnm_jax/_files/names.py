@@ -12,10 +12,9 @@ import jax
 from .._methods.box_complex import BoxComplex
 from .._methods.grnm import GRNM
 from .._methods.grnm.searches.model import ModelSteps
-from .._methods.kelley import KelleyRestart
 from .._methods.nelder_mead import NelderMead
-from .._methods.oneill import ONeillRestart
 from .._methods.reduced.method import Memory as ReducedMemory
+from .._methods.restart import KelleyRestart, ONeillRestart
 from .._methods.sufficient_descent import SufficientDescent
 from .._schedules.machine import Run
 from .._solve.solution import Solution
