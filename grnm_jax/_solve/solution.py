@@ -17,9 +17,8 @@ from .._schedules.history import History
 from .._schedules.machine import Run, Setup, progress, shown_ranking
 from .._trees import replace
 from .._types import Scalar, Vector
-from .printing import describe
 from .state import State
-from .table import as_table, keep_names, parameter_names
+from .table import as_table, describe, keep_names, parameter_names
 from .uncertainty.estimate import Uncertainty
 
 

@@ -11,9 +11,8 @@ from .._codes import Status
 from .._inputs.arrays import read_tree
 from .._inputs.labels import has_labels
 from .._inputs.layout import Layout, flat_rows, read_start
-from .._solve.printing import brief
 from .._solve.solution import Solution, named
-from .._solve.table import as_table, keep_names, names_of
+from .._solve.table import as_table, brief, keep_names, names_of
 
 
 class Minima(eqx.Module):

@@ -10,8 +10,8 @@ import numpy as np
 from .._codes import Status
 from .._files.checkpoint import Checkpoint
 from .._files.solutions import build_solution
-from .._solve.printing import status_lines
 from .._solve.solution import Solution
+from .._solve.table import status_lines
 
 _IN_A_TABLE = (".x", ".stderr", ".fun", ".success", ".status", ".nfev")
 
