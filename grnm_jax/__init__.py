@@ -4,9 +4,8 @@ from . import compat, plot, problems, simplex, stop
 from ._api.ask_tell import ask, init, solution, tell
 from ._api.fitting import curve_fit, least_squares
 from ._api.minimize import minimize, resume
-from ._api.multistart import multistart
 from ._api.storage import load, open_sweep, save
-from ._api.sweep import sweep
+from ._api.sweep import multistart, sweep
 from ._codes import Status, Step
 from ._inputs.squares import SumOfSquares
 from ._methods.box_complex import BoxComplex
