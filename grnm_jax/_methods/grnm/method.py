@@ -165,8 +165,9 @@ class GRNM(Method[Memory]):
         return base.DEFAULT_RULE if self.safeguards else base.published_rule(dtype)
 
     def _default_step(self, x0: Vector, region: Region) -> Vector:
-        step = base.pfeffer_step(x0)
-        return jnp.where(x0 + FIRST_STEP * x0 == x0, FIRST_STEP, step) if self.safeguards else step
+        if not self.safeguards:
+            return base.pfeffer_step(x0)
+        return jnp.where(x0 + FIRST_STEP * x0 == x0, FIRST_STEP, base.pfeffer_step(x0))
 
     def _counts(self, memory: Memory) -> dict[str, Count]:
         return memory.core.counts
