@@ -105,7 +105,7 @@ class Check(eqx.Module):
         verdict = first_match(
             (noisy, NOISY),
             (is_finite & model.is_rough, first_match((model.is_walled, WALL), default=ROUGH)),
-            (is_lower, DESCENT),
+            (is_lower | (model.is_sloped & ~is_stuck), DESCENT),
             (~(is_finite & model.is_sound), AGAIN),
             (is_stuck & hides, STALLED),
             (is_stuck & gains, UNSETTLED),

@@ -129,12 +129,12 @@ class BFGS(AbstractSteps):
             step = jnp.where(is_same[None], step, 0)
         change = jnp.where(step == 0, 0, slopes - self.slopes)
         squared, product = jnp.sum(step * step, axis=0)[None], jnp.sum(step * change, axis=0)[None]
-        bends = product > 0
+        bends = product > squared / _MOST_GROWTH  # Less is the rounding of a straight line.
         # The update soon shortens a row that is too long, but is slow to lengthen one.
         growth = jnp.where(
             bends, squared / product, jnp.where(squared > 0, _BLIND_GROWTH, 1).astype(step.dtype)
         )
-        growth = jnp.clip(growth, 1, _MOST_GROWTH)
+        growth = jnp.maximum(growth, 1)
         weights = step * lax.rsqrt(growth * product) * lax.rsqrt(squared) - change * (1 / product)
         weights = jnp.where(bends, weights, 0)
         # The slopes allow for a curvature of 1 along each difference. The update knows better.
