@@ -73,8 +73,8 @@ def repeat_while(goes_on: Callable[[T], Flag], step: Callable[[T], T], first: T,
 
 def update_in_place_if(condition: Flag, update: Callable[[T], T], current: T, uses: Any) -> T:
     """`update_if` as a loop of one turn or none. For a branch, XLA would copy the arrays."""
-    pending = current, condition
-    return repeat_while(lambda old: old[1], lambda old: (update(old[0]), False), pending, uses)[0]
+    pending, done = (current, condition), jnp.asarray(False)
+    return repeat_while(lambda old: old[1], lambda old: (update(old[0]), done), pending, uses)[0]
 
 
 def first_match(*cases: tuple[Any, Any], default: Any) -> Count:

@@ -26,13 +26,13 @@ def orthogonalise(sides: Basis) -> tuple[Basis, Vector]:
         is_next = rank == k
         side = jnp.sum(jnp.where(is_next[:, None], unit_sides, 0), axis=0)
         # The second pass restores the orthogonality that cancellation costs the first.
-        rest = _reject(_reject(side, directions), directions)
+        rest = reject(reject(side, directions), directions)
         sine = jnp.sqrt(jnp.sum(rest**2))
         dependent = ~(sine > 2 * jnp.finfo(sides.dtype).eps)
 
         def spare_axis() -> Vector:
             axis = row(jnp.eye(n, dtype=sides.dtype), jnp.argmin(jnp.sum(directions**2, axis=0)))
-            return _reject(axis, directions)
+            return reject(axis, directions)
 
         rest = update_if(dependent, spare_axis, rest)
         direction = rest / jnp.sqrt(jnp.sum(rest**2))
@@ -45,7 +45,7 @@ def orthogonalise(sides: Basis) -> tuple[Basis, Vector]:
     return lax.fori_loop(0, n, add_direction, empty)
 
 
-def _reject(vector: Vector, directions: Basis) -> Vector:
+def reject(vector: Vector, directions: Basis) -> Vector:
     """The part of `vector` orthogonal to the orthonormal or zero rows of `directions`."""
     return vector - combined(times(directions, vector), directions)
 

@@ -17,7 +17,7 @@ from .._trees import first_match, replace, select, update_if, vary, varying_axes
 from .._types import Count, Flag, Residuals, Scalar, Vector, Vertices
 from ..simplex import axis
 from ..stop import Tolerance
-from .walk import Coefficients, Walk
+from .walk import Walk
 
 Memory = TypeVar("Memory")
 M = TypeVar("M", bound=Settings)
@@ -102,9 +102,9 @@ class Method(Settings, Generic[Memory]):
     @abc.abstractmethod
     def _tell(self, walk: Walk, memory: Memory, region: Region, value: Scalar) -> Walk: ...
 
-    @abc.abstractmethod
     def _plan(self, walk: Walk, memory: Memory, region: Region, small: Flag) -> Plan:
         """Choose the next trial, or end the run. `small`: the stopping rule suggests a minimum."""
+        raise NotImplementedError("A method has `_plan`, or else its own `_plan_if`.")
 
     def _plan_if(self, due: Flag, walk: Walk, memory: Memory, region: Region, small: Flag) -> Plan:
         """`_plan` if it is `due`, and otherwise no change."""
@@ -180,10 +180,6 @@ def classic_requirements(method: Any) -> Iterator[Requirement]:
     yield from within("inner_contract", method.inner_contract, -1, 0)
     if method.expand is not None:
         yield method.expand > method.reflect, "`expand` must be larger than `reflect`."
-
-
-def coefficients(method: Any) -> Coefficients:
-    return Coefficients(method.reflect, method.expand, method.outer_contract, method.inner_contract)
 
 
 def with_defaults(method: M, **defaults: Any) -> M:

@@ -10,7 +10,7 @@ from .._geometry.region import Region
 from .._trees import select
 from .._types import Flag, Scalar, Setting, Vertices
 from . import walk as moves
-from .base import Method, Plan, classic_requirements, coefficients, end_or, with_defaults, within
+from .base import Method, Plan, classic_requirements, end_or, with_defaults, within
 from .restart import Restart
 from .walk import Walk
 
@@ -70,7 +70,7 @@ class NelderMead(Method[Any]):
         return walk, None if self.restart is None else self.restart._start(walk)
 
     def _tell(self, walk: Walk, memory: Any, region: Region, value: Scalar) -> Walk:
-        return moves.advance(walk, value, coefficients(self), region.clip, greedy=self.greedy)
+        return moves.advance(walk, value, self, region.clip, greedy=self.greedy)
 
     def _plan(self, walk: Walk, memory: Any, region: Region, small: Flag) -> Plan:
         next_walk = moves.shrink(walk, self.shrink, region.clip, self._iterations_per_plan)

@@ -15,7 +15,7 @@ from .._geometry.vertices import norm, sides
 from .._trees import first_match, replace, select, switch, update_if
 from .._types import Basis, Count, Flag, Scalar, Setting, Vector, Vertices
 from . import walk as moves
-from .base import Method, Plan, classic_requirements, coefficients, end_or, published_rule, within
+from .base import Method, Plan, classic_requirements, end_or, published_rule, within
 from .walk import Walk
 
 # Files hold these numbers.
@@ -69,7 +69,7 @@ class SufficientDescent(Method[Memory]):
         return walk, Memory(jnp.int32(START), one, one, sides(simplex), no, no, simplex[0], one)
 
     def _tell(self, walk: Walk, memory: Memory, region: Region, value: Scalar) -> Walk:
-        new = moves.advance(walk, value, coefficients(self), region.clip)
+        new = moves.advance(walk, value, self, region.clip)
         too_little = walk.values[-1] - new.values[-1] <= memory.descent
         stalls = moves.is_classic(walk) & new.ended & too_little
         return replace(new, move=jnp.where(stalls, moves.PLAN, new.move))
@@ -97,7 +97,7 @@ class SufficientDescent(Method[Memory]):
 
         branches = [
             lambda: moves.reflect(walk, self.reflect, region.clip),
-            lambda: moves.pseudo_expand(walk, memory.centre, coefficients(self), region.clip),
+            lambda: moves.pseudo_expand(walk, memory.centre, self, region.clip),
             evaluate_frame,
         ]
         return end_or(walk, memory, region, small, switch(stage, branches, walk))

@@ -1,7 +1,7 @@
 """The moves that the methods share: fill a simplex, probe a point, take a classic step."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -21,15 +21,8 @@ FOREVER = 2**30
 
 # Puts points where they may be evaluated: on the grid, inside the bounds.
 Placer: TypeAlias = Callable[[Array], Array]
-
-
-class Coefficients(NamedTuple):
-    """The paper's γ: a classic trial point is `centroid + γ (centroid - worst)`."""
-
-    reflect: Scalar
-    expand: Scalar
-    outside: Scalar
-    inside: Scalar
+# A method with the paper's four γ. A classic trial point is `centroid + γ (centroid - worst)`.
+Coefficients: TypeAlias = Any
 
 
 class Walk(eqx.Module):
@@ -157,7 +150,8 @@ def advance(
     kept_value = jnp.where(keeps_reflection, walk.last_value, value)
     new = absorb(kept, kept_value, discard=tries_again | failed)
     next_move = first_match((tries_again, after_reflection), (failed, PLAN), default=new.move)
-    factor = lax.select_n(jnp.clip(next_move - REFLECT, 0, 3), *gamma)
+    factors = gamma.reflect, gamma.expand, gamma.outer_contract, gamma.inner_contract
+    factor = lax.select_n(jnp.clip(next_move - REFLECT, 0, 3), *factors)
     trial = jnp.where(next_move == FILL, new.trial, place(new.ranking.along_line(factor)))
     return replace(new, move=next_move, trial=trial, last_point=walk.trial, last_value=value)
 

@@ -17,6 +17,7 @@ from .lockstep import ACCELERATOR, Hardware, Parked, run_lockstep
 from .machine import Run
 from .platforms import by_platform
 from .serial import run_serial
+from .slots import Masked
 
 T = TypeVar("T")
 
@@ -37,7 +38,7 @@ def finish(job: Job, schedule: Schedule, conclude: Callable[[Job], T]) -> T:
         return end(job, run_serial(job.objective, job.setup, job.own, lanes))
 
     def in_lockstep(batch: Batch, hardware: Hardware) -> T:
-        each = Batch.map if hardware.access.is_masked else _in_kernel
+        each = Batch.map if isinstance(hardware.access, Masked) else _in_kernel
         runs = run_lockstep(batch, each(batch, lambda job: Parked.of(job.own)), hardware)
         return each(batch, lambda job, last: end(job, last.run), runs)
 

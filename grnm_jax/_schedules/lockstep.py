@@ -22,7 +22,7 @@ from .batch import Batch, Job
 from .bundle import Bundle
 from .fusion import call_fused
 from .machine import Run, Setup
-from .slots import InTurn, Masked, Slots
+from .slots import InTurn, Masked
 
 _SPARE = -1  # The job of a slot that has none.
 _HOT = "walk", "tally", "waiting"  # All that `machine.tell` changes.
@@ -30,7 +30,7 @@ _HOT = "walk", "tally", "waiting"  # All that `machine.tell` changes.
 
 class Hardware(NamedTuple):
     slots: int
-    access: Slots
+    access: Masked | InTurn
     waiting_share: float
     free_share: float
     """Plans and refills wait for these shares of the pool. About half of each share sits idle."""
@@ -120,7 +120,7 @@ def _drain(hardware: Hardware, batch: Batch, first: Parked, queue: Array, queued
     # With fewer jobs than slots, the spare slots shadow the first job.
     slots = hardware.slots if is_symbolic_dim(batch.size) else min(hardware.slots, batch.size)
     places = lax.iota(jnp.int32, slots)
-    each = jax.vmap if access.is_masked else lambda f: functools.partial(lax.map, f)
+    each = jax.vmap if isinstance(access, Masked) else lambda f: functools.partial(lax.map, f)
     held, runs, jobs = each(functools.partial(load, first))(jnp.where(places < queued, places, 0))
     jobs, taken = jnp.where(places < queued, jobs, _SPARE), jnp.minimum(queued, slots)
     pool = vary(_Pool(first, held, runs, jobs, taken), varying_axes(batch))

@@ -1,14 +1,16 @@
-"""Changing some of a pool's slots: all at once under a mask, or one after another."""
+"""Changing some of a pool's slots: all at once under a mask, or one after another.
 
-import abc
+In each tree, the leaves that `axes` marks with 0 have a row per slot.
+"""
+
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool
 
 from .._geometry.vertices import row, with_row
 from .._trees import select, vary, varying_axes
@@ -18,43 +20,22 @@ from .fusion import call_fused
 T = TypeVar("T")
 
 
-class Slots(abc.ABC):
-    """In each tree, the leaves that `axes` marks with 0 have a row per slot."""
-
-    is_masked: ClassVar[bool] = False
-
-    @abc.abstractmethod
-    def update(
-        self,
-        chosen: Bool[Array, " slots"],
-        change: Callable[[T, Any], T],
-        old: T,
-        given: Any,
-        axes: Any,
-    ) -> T:
-        """Set the chosen rows of `old` to `change(old, given)`, of the same rows."""
-
-    @abc.abstractmethod
-    def store(
-        self, chosen: Bool[Array, " slots"], pool: T, target: T, rows: Int[Array, " slots"]
-    ) -> T:
-        """Copy the chosen slots to their `rows` of `target`."""
-
-
-class Masked(Slots):
+class Masked:
     """For an accelerator."""
-
-    is_masked = True
 
     def update(
         self, chosen: Array, change: Callable[[T, Any], T], old: T, given: Any, axes: Any
     ) -> T:
+        """Set the chosen rows of `old` to `change(old, given)`, of the same rows."""
+
         def one(chosen: Array, old: T, given: Any) -> T:
             return select(chosen, change(old, given), old)
 
         return jax.vmap(one, (0, 0, axes))(chosen, old, given)
 
     def store(self, chosen: Array, pool: T, target: T, rows: Array) -> T:
+        """Copy the chosen slots to their `rows` of `target`."""
+
         def put(target: Array, pool: Array) -> Array:
             return target.at[jnp.where(chosen, rows, len(target))].set(pool, mode="drop")
 
@@ -62,7 +43,7 @@ class Masked(Slots):
 
 
 @dataclasses.dataclass(frozen=True)
-class InTurn(Slots):
+class InTurn:
     """For a CPU, where real branches cost far less than masks."""
 
     fuses: bool

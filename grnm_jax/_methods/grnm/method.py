@@ -186,9 +186,6 @@ class GRNM(Method[Memory]):
     def _tell(self, walk: Walk, memory: Memory, region: Region, value: Scalar) -> Walk:
         return self._turns(region).tell(walk, memory, value)
 
-    def _plan(self, walk: Walk, memory: Memory, region: Region, small: Flag) -> Plan:
-        return self._plan_if(jnp.asarray(True), walk, memory, region, small)
-
     def _plan_if(self, due: Flag, walk: Walk, memory: Memory, region: Region, small: Flag) -> Plan:
         return self._turns(region).plan_if(due, walk, memory, small)
 

@@ -28,7 +28,7 @@ from ..._geometry.vertices import extent, norm, sides
 from ..._trees import first_match, replace, select, switch, update_if
 from ..._types import Count, Flag, Scalar, Vector, Vertices
 from .. import walk as moves
-from ..base import Findings, Plan, coefficients
+from ..base import Findings, Plan
 from ..walk import Placer, Walk
 
 # Files hold these numbers.
@@ -135,8 +135,8 @@ class Algorithm2(Generic[M]):
 
     def tell(self, walk: Walk, memory: M, value: Scalar) -> Walk:
         """Nelder-Mead on the grid, without shrinks. It takes the other steps' values too."""
-        gamma, place = coefficients(self.settings), self.placer(memory)
-        return moves.advance(walk, value, gamma, place, strict=self.strict_contractions)
+        place, strict = self.placer(memory), self.strict_contractions
+        return moves.advance(walk, value, self.settings, place, strict=strict)
 
     # Step 2
 
@@ -165,8 +165,7 @@ class Algorithm2(Generic[M]):
     # Steps 4 and 5
 
     def pseudo_expand(self, walk: Walk, memory: M) -> Walk:
-        gamma = coefficients(self.settings)
-        return moves.pseudo_expand(walk, memory.best, gamma, self.placer(memory))
+        return moves.pseudo_expand(walk, memory.best, self.settings, self.placer(memory))
 
     # Steps 8a, 8b and 8d
 

@@ -121,9 +121,6 @@ class Reduced(Method[Memory]):
 
         return update_if((own.move != PLAN) & jnp.all(jnp.isfinite(own.trial)), restored, waiting)
 
-    def _plan(self, walk: Walk, memory: Memory, region: Region, small: Flag) -> Plan:
-        return self._plan_if(jnp.asarray(True), walk, memory, region, small)
-
     def _plan_if(self, due: Flag, walk: Walk, memory: Memory, region: Region, small: Flag) -> Plan:
         log: Log = walk.log
         given = walk, memory

@@ -11,8 +11,8 @@ from typing import Self
 import equinox as eqx
 import jax.numpy as jnp
 
-from ..._geometry.conjugate import combined, times
 from ..._geometry.constraints import slope_error
+from ..._geometry.orthogonal import reject
 from ..._geometry.precision import default_accuracy, magnitude, rounding
 from ..._geometry.region import Region
 from ..._geometry.vertices import norm, with_row
@@ -64,7 +64,7 @@ class Poll(eqx.Module):
         new = replace(self, told=self.told + 1, move=move, rise=rise, steepest=steepest)
 
         span, change = self.move - move, self.rise - rise
-        height = norm(rest := self._outside(self._outside(span)))
+        height = norm(rest := reject(reject(span, self.basis), self.basis))
         # If neither step could move, no feasible direction has a part along them.
         moved = height > 10 * max(slope_error(move.dtype), self._reach) * self._reach
         direction = jnp.where(moved, rest / height, self._direction)
@@ -85,10 +85,8 @@ class Poll(eqx.Module):
     @property
     def _direction(self) -> Vector:
         least_covered = jnp.argmin(jnp.sum(self.basis**2, axis=0))
-        return _unit(self._outside((jnp.arange(self.x.size) == least_covered).astype(self.x.dtype)))
-
-    def _outside(self, vector: Vector) -> Vector:
-        return vector - combined(times(self.basis, vector), self.basis)
+        axis = (jnp.arange(self.x.size) == least_covered).astype(self.x.dtype)
+        return _unit(reject(axis, self.basis))
 
 
 def _unit(vector: Vector) -> Vector:
