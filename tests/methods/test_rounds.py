@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import grnm_jax as grnm
+from benchmarks.helpers import polytopes
 from benchmarks.helpers.first_calls import GARCH_START, garch
 from grnm_jax import Status
 from grnm_jax._methods.rounds.advance import OVER, Best, Switches, advance
@@ -93,3 +94,17 @@ def test_steps_follow_a_bound_far_beyond_the_start_in_float32():
     runs = grnm.sweep(jnp.dot, np.full(4, 0.1, np.float32), (costs,), **options)
     assert np.all(runs.success)
     np.testing.assert_allclose(runs.fun, -10 * np.abs(costs).sum(axis=1), rtol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("objective", ["linear", "squares"])
+def test_a_straight_slope_between_constraints_needs_no_fallback(objective):
+    cases = [polytopes.make("general", objective, 4, seed) for seed in range(40)]
+    options = dict(constraints=polytopes.constraints, lower=-10, upper=10, method=BARE)
+
+    def solve(case):
+        return grnm.minimize(polytopes.fun, case.start, (case,), **options)
+
+    runs = jax.vmap(solve)(polytopes.stacked(cases, float))
+    assert np.all(runs.success)
+    np.testing.assert_allclose(runs.fun, [polytopes.least(case) for case in cases], rtol=1e-7)
