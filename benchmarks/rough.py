@@ -90,34 +90,15 @@ def tables(runs):
     yield Table("rough peers", ["Set", "Solver", *header, "Evaluations"], rows)
 
 
-def price_of_the_checks(dtype, n):
-    """Evaluations with cloud steps against those without, on quadratics of condition 10."""
-    rng = np.random.default_rng(FIRST_SEED)
-    scales = np.geomspace(1, 10**0.5, n)[:, None]
-    matrices = np.array([scales * rough_cases.rotation(rng, n) for _ in range(256)], dtype)
-    starts, least = rng.uniform(-2, 2, (256, n)).astype(dtype), (np.arange(256) % 2).astype(dtype)
-
-    def bowl(x, matrix, least):
-        return least + jnp.sum((matrix @ (x - 0.5)) ** 2)
-
-    def evaluations(method):
-        options = dict(args_axes=0, method=method, schedule="serial")
-        return int(grnm.sweep(bowl, starts, (matrices, least), **options).nfev.sum())
-
-    checked, plain = (evaluations(grnm.GRNM(cloud_steps=on)) / len(starts) for on in (True, False))
-    return f"{plain:.0f} + {checked - plain:.0f}"
-
-
 def measure(options):
     groups = [(n, FITS, count) for n, count in reversed(LARGE_RUNS.items())]
     groups += [(n, FITS, RUNS) for n in FIT_SIZES]
     groups += [(n, [*SHAPES, "Stairs"], RUNS) for n in SHAPE_SIZES]
-    runs, sizes = [], (2, 4, 16)
+    runs = []
     with ThreadPoolExecutor(2) as pool:
         for done in [pool.submit(ours, dtype, *group) for group in groups for dtype in TOLERANCES]:
             runs += done.result()
             progress(f"{runs[-1].dtype}, n = {runs[-1].n}")
-        prices = [[d, *pool.map(price_of_the_checks, [d] * len(sizes), sizes)] for d in TOLERANCES]
 
     progress("Peers")
     jobs = [*itertools.product(TOLERANCES, FIT_SIZES, FITS, range(PEER_RUNS))]
@@ -127,4 +108,3 @@ def measure(options):
         peer, [(s, *job) for s in rough_peers.SOLVERS for job in jobs]
     )
     yield from tables(runs)
-    yield Table("price of the checks", ["dtype", *(f"n = {n}" for n in sizes)], prices)
