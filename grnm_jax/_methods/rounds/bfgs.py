@@ -61,6 +61,12 @@ class BFGS(AbstractSteps):
     def basis_slopes(self) -> Vectors:
         return self.slopes
 
+    def steepness(self, size: Vectors) -> tuple[Numbers, Numbers]:
+        """Every row may move a parameter that is nearly zero, and then hides the others."""
+        (gentlest, steepest), scaled = super().steepness(size), self.basis / size[None]
+        alone = finite_or(self.unit[None] / jnp.sum(scaled * scaled, axis=0), 0)
+        return gentlest, jnp.maximum(steepest, jnp.max(alone, axis=0))
+
     def told(self, told: Round, place: Place) -> tuple[Self, Proposal]:
         x, size, region = place.x, place.size, place.region
         new = update_where(told.is_first, lambda: self._opened(told, place), self)

@@ -82,11 +82,7 @@ class AbstractSteps(eqx.Module):
         """The least and the greatest rise over a parameter's whole size."""
         span = spans(self.basis, size)
         rises = self.unit[None] / span / span
-        # Each row may move a parameter that is nearly zero, and then says nothing of the others.
-        scaled = self.basis / size[None]
-        alone = self.unit[None] / jnp.sum(scaled * scaled, axis=0)
-        steep = jnp.maximum(finite_or(rises, 0), finite_or(alone, 0))
-        return jnp.min(rises, axis=0), jnp.max(steep, axis=0)
+        return jnp.min(rises, axis=0), jnp.max(finite_or(rises, 0), axis=0)
 
 
 def parted(basis: Bases, x: Vectors, size: Vectors, region: Region) -> Bases:
