@@ -38,7 +38,6 @@ _CUBIC = 0.02  # The share of a curvature that higher terms may account for.
 _LEAST_PIVOT = 1e-4
 _RETREAT = 1 / 16  # From a value that is not finite.
 _TIGHT = 1.3  # With no usable length between two this close, the value jumps there.
-_STEEP = 0.5  # A slope that makes up most of a side's effect.
 _LONGEST_STEP = 8.0  # In sides.
 
 
@@ -62,8 +61,6 @@ class Model(NamedTuple):
     is_rough: Flags
     """Whether there is a kink, a wall or a stair."""
     is_walled: Flags
-    is_sloped: Flags
-    """Whether a side leads so steeply down that its curvature, resolved or not, does not matter."""
     is_plateau: Flags
     """Whether no side rises both ways or off a bound, though the value does change along one."""
     gain: Numbers
@@ -136,13 +133,11 @@ def fit(
     wanted, bracket = _bracketed(span, wanted * span, bracket, short & ~idle, long)
     bracket = replace(bracket, is_open_ended=is_open | (bracket.is_open_ended & faint))
     jumps = jnp.any(bracket.long < _TIGHT * bracket.short, axis=0)
-    downhill = jnp.where(held, -reading.slopes, jnp.abs(reading.slopes))
     hessian = reading.hessian * reading.unit[None, None]
     return Model(
         is_sound=jnp.all(idle | (usable & resolved), axis=0),
         is_rough=(reading.is_kinked & is_near) | walled | jumps,
         is_walled=walled,
-        is_sloped=jnp.any(usable & (downhill > _STEEP), axis=0),
         is_plateau=jnp.any(one_way, axis=0) & ~jnp.any(usable, axis=0),
         gain=gain,
         step=combined(steps / jnp.maximum(length / _LONGEST_STEP, 1)[None], rows),

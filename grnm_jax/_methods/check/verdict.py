@@ -100,14 +100,12 @@ class Check(eqx.Module):
         hides = model.hidden_gain * reading.unit > _CLEAR_GAIN * slack + _CLEAR_SHARE * abs(value)
         is_flat = jnp.isnan(diagonal(model.hessian)) & ~stencil.held
         stranded = jnp.any(is_flat & has_run_off(place.x, start, place.region.step), axis=0)
-        # Where Levenberg-Marquardt stops on a slope, it needs the sides of a sound reading.
-        is_sloped = model.is_sloped & ~is_stuck & (residuals is None)
         if residuals is not None:  # The data have no hold on the fit.
             stranded |= model.is_plateau
         verdict = first_match(
             (noisy, NOISY),
             (is_finite & model.is_rough, first_match((model.is_walled, WALL), default=ROUGH)),
-            (is_lower | is_sloped, DESCENT),
+            (is_lower, DESCENT),
             (~(is_finite & model.is_sound), AGAIN),
             (is_stuck & hides, STALLED),
             (is_stuck & gains, UNSETTLED),

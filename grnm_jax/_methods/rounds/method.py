@@ -97,13 +97,15 @@ class Rounds(Method[Local]):
         log: Log = walk.log
         block, index, n = log.block, log.told, len(walk.trial)
         is_trial, told = index == 0, index + 1
-        # The simplex keeps the latest steps, so that a stopping rule can judge them.
-        joins = jnp.isnan(walk.values[-1]) | (is_trial & (value < walk.values[0]))
+        # The simplex keeps the latest steps, so that a stopping rule can judge them. Any other
+        # point that is lower only takes the best vertex's place.
+        fills = jnp.isnan(walk.values[-1])
+        joins, drop = fills | (value < walk.values[0]), jnp.where(fills | is_trial, n, 0)
         is_last = (told >= block.size) | (is_trial & block.window.refuses(value))
         # The repeat, each sign of the sides, and the rest are an iteration each.
         is_poll = (memory.phase == SIDES) & (is_trial | (index == n) | (index == 2 * n))
         ranking = update_in_place_if(
-            joins, lambda old: old.insert(walk.trial, value, jnp.int32(n), True), walk.ranking, walk
+            joins, lambda old: old.insert(walk.trial, value, drop, True), walk.ranking, walk
         )
         values = with_row(block.values, index + log.offset, value)
         return replace(
