@@ -2,7 +2,7 @@
 
     phase    the block
     FIRST    the first simplex
-    STEP     a trial point and, if it is accepted, its differences
+    STEP     a trial point and, if it is lower, its differences
     SIDES    the check's stencil
     CLOSE    the check's close points
     OVER     none
@@ -26,7 +26,7 @@ from ..check import stencil
 from ..check.model import stretch_for
 from ..check.reading import RISE_PER_SLACK, slack_for
 from ..check.verdict import AGAIN, DESCENT, STALLED, Check
-from .steps import AbstractSteps, Round, Window
+from .steps import AbstractSteps, Round
 
 FIRST, STEP, SIDES, CLOSE, OVER = range(5)
 
@@ -45,8 +45,8 @@ class Block(eqx.Module):
     points: Float[Array, "rows n *runs"]
     """Those beyond the rows are pairs, which `stencil.point_at` gives."""
     size: Counts
-    window: Window
-    """The block ends at its first point if this refuses it."""
+    to_beat: Numbers
+    """The block ends at its first point if that is not lower. NaN if it goes on regardless."""
     anchor: Numbers
     """The best value when the block began, which is that of the close points' centre."""
     values: Float[Array, "points *runs"]
@@ -114,7 +114,7 @@ class Switches(NamedTuple):
 class _Next(NamedTuple):
     local: Local
     centre: Vectors
-    window: Window
+    to_beat: Numbers
     noise: Numbers
     """To expect at the centre."""
     sides: Bases
@@ -135,7 +135,7 @@ def advance(
     local: Local, block: Block, best: Best, region: Region, switches: Switches
 ) -> tuple[Local, Block]:
     was, n, has_residuals = local.phase, len(local.x), block.residuals is not None
-    anything = Window.below(jnp.full_like(local.value, jnp.nan))
+    anything = jnp.full_like(local.value, jnp.nan)
     new = _Next(local, local.x, anything, local.noise, local.check.stencil.sides)
     new = update_where(was <= STEP, lambda: _after_round(new, block, best, region, switches), new)
     new = update_where(was == CLOSE, lambda: _after_check(new, block, best, region, switches), new)
@@ -168,7 +168,7 @@ def advance(
         (local.is_last, 1),
         default=n + 1,
     )
-    block = replace(block, points=points, size=size, window=new.window, anchor=best.value)
+    block = replace(block, points=points, size=size, to_beat=new.to_beat, anchor=best.value)
     return replace(local, steps=steps, check=check), block
 
 
@@ -183,7 +183,7 @@ def _noise(local: Local, place: Place) -> Numbers:
 def _after_round(old: _Next, block: Block, best: Best, region: Region, switches: Switches) -> _Next:
     local, n = old.local, len(old.centre)
     values, is_first = block.values[: n + 1], local.phase == FIRST
-    accepted = ~block.window.refuses(values[0]) & ~local.is_last
+    accepted = ~(values[0] >= block.to_beat) & ~local.is_last
     residuals = None if block.residuals is None else block.residuals[: n + 1]
     points, fall = region.clip(block.points[: n + 1]), local.value - values[0]
     told = Round(points, values, residuals, accepted, fall, is_first)
@@ -210,7 +210,7 @@ def _after_round(old: _Next, block: Block, best: Best, region: Region, switches:
     stops |= (tolerated >= 0) | (value == jnp.inf) | (not switches.takes_steps)
 
     going = _watched(replace(local, is_last=is_last), place)
-    centre, window = select(proposal.remeasures, (x, old.window), (proposal.trial, proposal.window))
+    centre, to_beat = select(proposal.remeasures, (x, old.to_beat), (proposal.trial, value))
     is_long = rounds >= _MOST_ROUNDS * (n + 1)
 
     def checking() -> _Next:
@@ -227,9 +227,9 @@ def _after_round(old: _Next, block: Block, best: Best, region: Region, switches:
         # The fallback would do no better than the residuals, so those get all their passes.
         check = local.check.opened(tolerance, is_long & (residuals is None))
         new = replace(local, phase=SIDES, x=best.x, value=best.value, check=check)
-        return _Next(new, best.x, old.window, noise, sides)
+        return _Next(new, best.x, old.to_beat, noise, sides)
 
-    return update_where(stops | is_long, checking, _Next(going, centre, window, noise, old.sides))
+    return update_where(stops | is_long, checking, _Next(going, centre, to_beat, noise, old.sides))
 
 
 def _watched(local: Local, place: Place) -> Local:
@@ -274,4 +274,4 @@ def _after_check(old: _Next, block: Block, best: Best, region: Region, switches:
         hessian=model.hessian,
     )
     centre = jnp.where(model.is_sound[None], place.x + model.step, best.x)
-    return _Next(local, centre, old.window, _noise(local, local.place(region)), model.sides)
+    return _Next(local, centre, old.to_beat, _noise(local, local.place(region)), model.sides)

@@ -1,4 +1,4 @@
-"""BFGS on forward differences, with a line search by parabolas.
+"""BFGS on forward differences, with a backtracking line search.
 
 The rows of `basis` factor the inverse Hessian. Steps are given as multiples of them.
 """
@@ -24,11 +24,10 @@ from ..._geometry.runs import (
     update_where,
 )
 from ..._trees import replace
-from .steps import AbstractSteps, Proposal, Round, Window, parted
+from .steps import AbstractSteps, Proposal, Round, parted
 
 _FIRST_REACH, _REACH = 0.1, 1.0  # The longest step, against the parameters' sizes.
-_NEAR = 0.8, 1.25  # A line's minimum, against the first trial, for that to be accepted.
-_RETRY = 0.1, 10.0  # The next trial on a line, against the one that was refused.
+_BACKTRACK = 0.1, 0.5
 _BLIND_GROWTH, _MOST_GROWTH = 4.0, 1e4  # Of the inverse Hessian, in one round.
 _MOST_CURVATURE = 4.0  # Along a row, when a difference is corrected for it.
 _CLEAR = 30.0  # A difference's second-order term, against the noise level.
@@ -61,12 +60,6 @@ class BFGS(AbstractSteps):
     def basis_slopes(self) -> Vectors:
         return self.slopes
 
-    def steepness(self, size: Vectors) -> tuple[Numbers, Numbers]:
-        """Every row may move a parameter that is nearly zero, and then hides the others."""
-        (gentlest, steepest), scaled = super().steepness(size), self.basis / size[None]
-        alone = finite_or(self.unit[None] / jnp.sum(scaled * scaled, axis=0), 0)
-        return gentlest, jnp.maximum(steepest, jnp.max(alone, axis=0))
-
     def told(self, told: Round, place: Place) -> tuple[Self, Proposal]:
         x, size, region = place.x, place.size, place.region
         new = update_where(told.is_first, lambda: self._opened(told, place), self)
@@ -75,27 +68,20 @@ class BFGS(AbstractSteps):
         step = -new.slopes
         if region.is_bounded:
             step = jnp.where(region.is_blocked(x, step * diagonal(new.basis)), 0, step)
-        # After a refusal, go to the minimum of the parabola through the trial's value.
-        fall = -jnp.sum(self.step * self.slopes, axis=0)
-        bend = fall + (told.values[0] - place.value) / self.unit
-        wanted = jnp.clip(finite_or(fall / jnp.maximum(2 * bend, fall / _RETRY[1]), 0), *_RETRY)
-        step = jnp.where(told.accepted[None], step, wanted[None] * self.step)
-        way = combined(step, new.basis)
         reach = jnp.where(self.is_new, _FIRST_REACH, _REACH).astype(x.dtype)
-        most = reach / spans(way[None], size)[0]
-        fall = -jnp.sum(step * new.slopes, axis=0) * self.unit
-        gain = jnp.minimum(most, 1) * fall / 2
+        length = jnp.minimum(reach / spans(combined(step, new.basis)[None], size)[0], 1)
+        # Otherwise the minimum of the parabola through the trial's value.
+        fall = -jnp.sum(self.step * self.slopes, axis=0)
+        rise = (told.values[0] - place.value) / self.unit
+        shorter = jnp.clip(finite_or(fall / (fall + rise) / 2, 0), *_BACKTRACK)
+        step = jnp.where(told.accepted[None], length[None] * step, shorter[None] * self.step)
+        gain = -jnp.sum(step * new.slopes, axis=0) / 2 * self.unit
+        way = combined(step, new.basis)
         if region.is_bounded:
-            most = jnp.minimum(most, jnp.maximum(region.room(x, way), 0))
-        length = jnp.minimum(most, 1)
-        # A first trial whose parabola has its minimum elsewhere is not worth n differences.
-        floor, ceiling = (place.value + (0.5 / near - 1) * length * fall for near in _NEAR[::-1])
-        window = Window(
-            jnp.where(told.accepted & (most > _NEAR[1]), floor, jnp.nan),
-            jnp.where(told.accepted, ceiling, place.value),
-        )
-        new = replace(new, step=jnp.where(told.is_first[None], 0, length[None] * step))
-        return new, Proposal(x + length[None] * way, window, gain, told.is_first)
+            room = jnp.clip(region.room(x, way), 0, 1)[None]
+            step, way = room * step, room * way
+        new = replace(new, step=jnp.where(told.is_first[None], 0, step))
+        return new, Proposal(x + way, gain, told.is_first)
 
     def differences(self, trial: Vectors, noise: Numbers, place: Place) -> tuple[Self, Bases]:
         region = place.region
@@ -135,12 +121,12 @@ class BFGS(AbstractSteps):
             step = jnp.where(is_same[None], step, 0)
         change = jnp.where(step == 0, 0, slopes - self.slopes)
         squared, product = jnp.sum(step * step, axis=0)[None], jnp.sum(step * change, axis=0)[None]
-        bends = product > squared / _MOST_GROWTH  # Less is the rounding of a straight line.
+        bends = product > 0
         # The update soon shortens a row that is too long, but is slow to lengthen one.
         growth = jnp.where(
             bends, squared / product, jnp.where(squared > 0, _BLIND_GROWTH, 1).astype(step.dtype)
         )
-        growth = jnp.maximum(growth, 1)
+        growth = jnp.clip(growth, 1, _MOST_GROWTH)
         weights = step * lax.rsqrt(growth * product) * lax.rsqrt(squared) - change * (1 / product)
         weights = jnp.where(bends, weights, 0)
         # The slopes allow for a curvature of 1 along each difference. The update knows better.

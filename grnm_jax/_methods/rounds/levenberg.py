@@ -28,7 +28,7 @@ from ..._geometry.runs import (
     spans,
 )
 from ..._trees import replace, select
-from .steps import AbstractSteps, Proposal, Round, Window, parted
+from .steps import AbstractSteps, Proposal, Round, parted
 
 _FIRST_RADIUS = 0.5  # Like every length here, against the parameters' sizes.
 _POOR, _GOOD = 0.25, 0.75  # The gain of a step, against the model's.
@@ -131,7 +131,7 @@ class Levenberg(AbstractSteps):
             slopes=jnp.where(accepted[None], times(mix, slopes), self.slopes),
             corrections=jnp.where(corrects, self.corrections + 1, 0),
         )
-        return steps, Proposal(x + way, Window.below(place.value), gain, remeasures)
+        return steps, Proposal(x + way, gain, remeasures)
 
     def differences(self, trial: Vectors, noise: Numbers, place: Place) -> tuple[Self, Bases]:
         eps = float(jnp.finfo(trial.dtype).eps)

@@ -33,7 +33,6 @@ from .advance import (
 )
 from .bfgs import BFGS
 from .levenberg import Levenberg
-from .steps import Window
 
 
 class Log(eqx.Module):
@@ -62,7 +61,7 @@ class Rounds(Method[Local]):
         block = Block(
             points=jnp.concatenate([simplex, lax.broadcast(x, (stencil.row_count(n) - rows,))]),
             size=jnp.int32(rows),
-            window=Window.below(jnp.full((), jnp.nan, x.dtype)),
+            to_beat=jnp.full((), jnp.nan, x.dtype),
             anchor=jnp.zeros((), x.dtype),
             values=jnp.zeros(value_count(n, m > 0) + close_count(n), x.dtype),
             residuals=jnp.zeros((2 * n + 2, m), x.dtype) if m else None,
@@ -101,7 +100,7 @@ class Rounds(Method[Local]):
         # point that is lower only takes the best vertex's place.
         fills = jnp.isnan(walk.values[-1])
         joins, drop = fills | (value < walk.values[0]), jnp.where(fills | is_trial, n, 0)
-        is_last = (told >= block.size) | (is_trial & block.window.refuses(value))
+        is_last = (told >= block.size) | (is_trial & (value >= block.to_beat))
         # The repeat, each sign of the sides, and the rest are an iteration each.
         is_poll = (memory.phase == SIDES) & (is_trial | (index == n) | (index == 2 * n))
         ranking = update_in_place_if(

@@ -1,6 +1,6 @@
 """What the two kinds of local step have in common.
 
-A round evaluates a trial point and, if that is accepted, a difference along each of n sides.
+A round evaluates a trial point and, if that is lower, a difference along each of n sides from it.
 The sides follow `basis`, whose rows are nearly conjugate. That keeps a narrow valley well
 conditioned, in float32 too.
 """
@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from ..._codes import Step
 from ..._geometry.region import Place, Region
-from ..._geometry.runs import Bases, Flags, Numbers, Rows, Vectors, finite_or, is_diagonal, spans
+from ..._geometry.runs import Bases, Flags, Numbers, Rows, Vectors, is_diagonal, spans
 
 
 class Round(NamedTuple):
@@ -31,23 +31,8 @@ class Round(NamedTuple):
     """Whether these are the first simplex, whose sides are too long for slopes."""
 
 
-class Window(NamedTuple):
-    """The values at which a trial point is accepted. NaN is no limit."""
-
-    floor: Numbers
-    ceiling: Numbers
-
-    @classmethod
-    def below(cls, ceiling: Numbers) -> Self:
-        return cls(jnp.full_like(ceiling, jnp.nan), ceiling)
-
-    def refuses(self, value: Numbers) -> Flags:
-        return (value < self.floor) | (value >= self.ceiling)
-
-
 class Proposal(NamedTuple):
     trial: Vectors
-    window: Window
     gain: Numbers
     """What the step promises, if no bound cuts it short."""
     remeasures: Flags
@@ -82,7 +67,7 @@ class AbstractSteps(eqx.Module):
         """The least and the greatest rise over a parameter's whole size."""
         span = spans(self.basis, size)
         rises = self.unit[None] / span / span
-        return jnp.min(rises, axis=0), jnp.max(finite_or(rises, 0), axis=0)
+        return jnp.min(rises, axis=0), jnp.max(jnp.where(rises < jnp.inf, rises, 0), axis=0)
 
 
 def parted(basis: Bases, x: Vectors, size: Vectors, region: Region) -> Bases:
