@@ -16,6 +16,7 @@ from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
 from ..._geometry.conjugate import combined, least_squares
@@ -45,8 +46,7 @@ _NUDGE, _CHAOTIC = 2e-3, 0.2
 _HEADWAY = 1e-3  # A share of the value. A run that has gained less would find the same again.
 _WORTH_A_MOVE = 0.03  # That is 1e-4 of the value in float32, and 3e-6 in float64.
 _MOST_RESTARTS = 5
-# A far probe's rounding against the best point's, as a parameter is so much larger.
-_COARSER = 10.0
+_NOISE_IN_GAIN = 4.0  # Two deviations, and a square has twice the relative error of its root.
 _CANCELLING = 1e4  # An effect against the data. With a flat side too, parameters have run away.
 
 
@@ -142,7 +142,7 @@ class Scan(eqx.Module):
         return jnp.concatenate(rows)
 
     def told(
-        self, points: Rows, residuals: Rows, value: Numbers, lowest: Numbers, noise: Numbers
+        self, points: Rows, residuals: Rows, value: Numbers, lowest: Numbers
     ) -> tuple[Self, Vectors]:
         """`value` is the probe's. Also gives its refit, or the probe if that is not worth a try."""
         n, x, is_near = len(self.step), points[0], (self.probe == _NEAR)[None]
@@ -160,13 +160,16 @@ class Scan(eqx.Module):
 
         model = combined(self.is_linear.astype(x.dtype), changes)
         shift = jnp.max(jnp.abs(residuals[-1] - own - model), axis=0)
-        is_chaotic = shift > _CHAOTIC * jnp.max(jnp.abs(model), axis=0)
+        shift /= jnp.max(jnp.abs(model), axis=0)
+        height, misfit = jnp.max(jnp.abs(own), axis=0), jnp.sum(left * left, axis=0)
         # As a share of the value, which under a robust loss is no sum of squares.
-        promised = value * (jnp.sum(left * left, axis=0) / jnp.sum(own * own, axis=0))
-        blur = jnp.where(self.probe > _ASIDE, finite_or(2 * _COARSER * noise * lowest, 0), 0)
-        is_worth = ~is_chaotic & ~(promised >= lowest - jnp.maximum(self.slack, blur))
+        promised = value * (misfit / jnp.sum(own * own, axis=0))
+        # A far probe rounds more coarsely than the best point. The nudge shows by how much.
+        rounding = float(jnp.finfo(x.dtype).eps) / _NUDGE * shift * height
+        noise = finite_or(_NOISE_IN_GAIN * rounding * lax.rsqrt(misfit), 0)
+        is_worth = ~(shift > _CHAOTIC) & ~(promised * (1 + noise) >= lowest - self.slack)
 
-        height, is_aside = jnp.max(jnp.abs(own), axis=0), self.probe == _ASIDE
+        is_aside = self.probe == _ASIDE
         sizes = height[None] * jnp.abs(per_change)
         sizes = jnp.where(is_linear & (sizes > 0), sizes, jnp.inf)
         is_refitted = jnp.all(is_linear == self.is_linear, axis=0) & (self.probe > _ASIDE)

@@ -51,7 +51,7 @@ def with_scan(
     def scanned() -> tuple[Scan, Counts, Counts, Rows]:
         assert local.scan is not None and block.residuals is not None
         scan, refit = local.scan.told(
-            region.clip(block.points), block.residuals, block.values[0], best.value, local.noise
+            region.clip(block.points), block.residuals, block.values[0], best.value
         )
         told = scan.advanced(local.start, region), refit
         opened = local.scan.opened(best.value, local.noise, only_refits=is_clean), best.x
