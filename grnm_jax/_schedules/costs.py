@@ -63,7 +63,8 @@ def _work(equation: JaxprEqn, form: Form) -> float:
         size = math.prod(counts) if all(isinstance(count, int) for count in counts) else size
     elif name in _ONE_BY_ONE or name not in COMPUTES:
         return _ROUTINE * size
-    per_vector = 16 / getattr(result.dtype, "itemsize", 8)
+    itemsize = getattr(result.dtype, "itemsize", 8)
+    per_vector = 16 / itemsize
     is_vectorised = size >= _SHORTEST_VECTOR or form.lanes > 1
-    is_vectorised |= name == "exp" and form.is_fused and size in SHORT_EXPONENTIALS
+    is_vectorised |= name == "exp" and form.is_fused and size in SHORT_EXPONENTIALS.get(itemsize, ())
     return _ARITHMETIC * _WEIGHTS.get(name, 1) * size / (per_vector if is_vectorised else 1)

@@ -16,7 +16,9 @@ from .safety import LIBRARY_SIZE, is_safe
 
 # Beyond these, the library's better algorithm outweighs the cost of calling it.
 _LONGEST_SORT, _LARGEST_MATRIX = 256, 24
-_FEWEST_LOGARITHMS, SHORT_EXPONENTIALS = 8, range(8, 24)
+_FEWEST_LOGARITHMS = 8
+# By the size of an element. LLVM would unroll a loop over so few, and not vectorise it.
+SHORT_EXPONENTIALS = {4: range(8, 40), 8: range(8, 24)}
 
 
 def rewritten(jaxpr: Jaxpr) -> Jaxpr:
@@ -91,7 +93,7 @@ def _stand_in(equation: JaxprEqn, types: list[Any]) -> Callable[..., Any] | None
             return jnp.copy
         case "log" if types[0].dtype == jnp.float64 and types[0].size >= _FEWEST_LOGARITHMS:
             return elementary.log
-        case "exp" if types[0].size in SHORT_EXPONENTIALS:
+        case "exp" if types[0].size in SHORT_EXPONENTIALS.get(types[0].dtype.itemsize, ()):
             return elementary.exp
     return None
 
