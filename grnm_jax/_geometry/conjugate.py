@@ -9,6 +9,8 @@ from .._types import Count
 from .runs import Bases, Masks, Numbers, Rows, Vectors, diagonal, is_diagonal, positions
 from .vertices import row
 
+_LONG = 256  # From here on, a CPU takes a product clearly faster than a sum of products.
+
 
 def eliminate(matrix: Bases, pivoted: Masks, least: Numbers | float) -> tuple[Bases, Vectors]:
     """Directions that are conjugate under a symmetric matrix, and the curvature along each.
@@ -78,6 +80,8 @@ def mixed(weights: Rows, rows: Rows) -> Rows:
 
 
 def times(rows: Rows, vector: Float[Array, "columns *runs"]) -> Float[Array, "rows *runs"]:
+    if rows.ndim == 2 and len(vector) >= _LONG:
+        return jnp.dot(rows, vector, precision=lax.Precision.HIGHEST)
     return jnp.sum(rows * vector[None], axis=1)
 
 
