@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from .._geometry.runs import finite_or
-from .._geometry.vertices import row
+from .._geometry.vertices import row, with_row
 from .._methods.rounds.advance import value_count
 from .._methods.rounds.log import Told
 from .._methods.rounds.method import Rounds, shown
@@ -43,6 +43,14 @@ def wanted(setup: Setup, run: Run) -> Count:
     method: Any = setup.stepper
     count = method.wanted(run.walk, run.memory, method.has_rule or machine.is_watched(setup, run))
     return jnp.minimum(count, setup.budget - run.tally.nfev)
+
+
+def next_points(setup: Setup, run: Run, count: int, in_turn: bool = False) -> Float[Array, "k n"]:
+    """The trial point, and those that are likely to follow. A kernel takes them `in_turn`."""
+    ahead = functools.partial(setup.stepper._ahead, run.walk, setup.region)
+    positions = lax.iota(jnp.int32, count)
+    points = lax.map(ahead, positions) if in_turn else jax.vmap(ahead)(positions)
+    return with_row(points, jnp.int32(0), run.walk.trial)
 
 
 def evaluate(objective: Traced, run: Run, points: Float[Array, "k n"]) -> Any:

@@ -66,5 +66,7 @@ def _work(equation: JaxprEqn, form: Form) -> float:
     itemsize = getattr(result.dtype, "itemsize", 8)
     per_vector = 16 / itemsize
     is_vectorised = size >= _SHORTEST_VECTOR or form.lanes > 1
-    is_vectorised |= name == "exp" and form.is_fused and size in SHORT_EXPONENTIALS.get(itemsize, ())
+    is_vectorised |= (
+        name == "exp" and form.is_fused and size in SHORT_EXPONENTIALS.get(itemsize, ())
+    )
     return _ARITHMETIC * _WEIGHTS.get(name, 1) * size / (per_vector if is_vectorised else 1)

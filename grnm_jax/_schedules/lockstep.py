@@ -13,7 +13,7 @@ from jax import lax
 from jax.export import is_symbolic_dim
 from jaxtyping import Array, Bool, Int
 
-from .._geometry.vertices import row, with_row
+from .._geometry.vertices import row
 from .._traced import Traced, calls_back, equations
 from .._trees import replace, switch, vary, varying_axes
 from .._types import Count, Flag
@@ -186,9 +186,7 @@ def _evaluate(lanes: int, objective: Traced, setup: Setup, run: Run, is_idle: Fl
     """What to tell the run. An idle slot repeats its best point, which is known to be allowed."""
     if lanes == 1:
         return objective.at_call(run.tally.nfev)(jnp.where(is_idle, run.tally.x, run.walk.trial))
-    positions = lax.iota(jnp.int32, lanes)
-    points = jax.vmap(lambda k: setup.stepper._ahead(run.walk, setup.region, k))(positions)
-    points = jnp.where(is_idle, run.tally.x[None], with_row(points, jnp.int32(0), run.walk.trial))
+    points = jnp.where(is_idle, run.tally.x[None], blocks.next_points(setup, run, lanes))
     return points, *blocks.evaluate(objective, run, points)
 
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._geometry.vertices import row, with_row
+from .._geometry.vertices import row
 from .._traced import Traced
 from .._trees import repeat_while
 from .._types import Count, Flag
@@ -17,13 +17,11 @@ def run_serial(objective: Traced, setup: Setup, first: Run, lanes: int = 1) -> R
 
     Some of those may not be asked for after all, so the objective must have no side effects.
     """
-    method, region = setup.stepper, setup.region
 
     def evaluate(run: Run) -> Run:
         if lanes == 1:
             return machine.tell(setup, run, *objective.at_call(run.tally.nfev)(run.walk.trial))
-        later = lax.map(lambda k: method._ahead(run.walk, region, k), lax.iota(jnp.int32, lanes))
-        points = with_row(later, jnp.int32(0), run.walk.trial)
+        points = blocks.next_points(setup, run, lanes, in_turn=True)
         results = blocks.evaluate(objective, run, points)
 
         def goes_on(carry: tuple[Run, Count]) -> Flag:

@@ -124,8 +124,8 @@ class Scan(eqx.Module):
         return jnp.any(astray, axis=0) | jnp.all(flat & ~has_effect, axis=0)
 
     def points(self, best: Vectors, start: Vectors, refit: Vectors, region: Region) -> Rows:
-        line, probe = self.line[None], self.probe[None]
-        is_near, moves = probe <= _NEAR, (probe > _ASIDE) & ((line < 0) | (positions(best) == line))
+        probe = self.probe[None]
+        is_near, moves = probe <= _NEAR, (probe > _ASIDE) & self._moves(self.line)
         factor = jnp.exp(math.log(10) * (probe - _DECADES).astype(best.dtype))
         x = jnp.where(moves, _origin(start) * factor, best)
         # By unequal factors, since only their ratio may count.
