@@ -41,7 +41,6 @@ def fit_one(work, y, **options):
 
 
 def against(peer, ours, work, data):
-    """The peer gets its loosest tolerance that solves about as many curves, or as it ever does."""
     x, success, nfev, *_ = ours()
     least = work.sums(x, data)
     finest = work.sums(peer(TOLERANCES[-1]), data)
@@ -52,7 +51,7 @@ def against(peer, ours, work, data):
 
     own = solved(x) & np.asarray(success)
     shares = np.array([solved(peer(tolerance)).mean() for tolerance in TOLERANCES])
-    tolerance = TOLERANCES[np.argmax(shares >= min(own.mean(), shares.max()) - 0.02)]
+    tolerance = TOLERANCES[timing.matching(shares, own.mean())]
     outcomes = timing.race({"ours": ours, "peer": functools.partial(peer, tolerance)}, seconds=2)
     (took, _), (theirs, ends) = outcomes.values()
     each, shares = took / len(data), f"{share(own)} / {share(solved(ends))}"
@@ -88,7 +87,7 @@ def against_a_loop(work, count, looped):
         return fits.x, fits.success, fits.nfev
 
     def model(x, *p):
-        return work.model(np.array(p)[:, None] if len(p) > 5 else p, x, np)
+        return work.model(p, x, np)
 
     def peer(tolerance):
         one = functools.partial(scipy.optimize.curve_fit, ftol=tolerance, xtol=tolerance)
@@ -162,6 +161,6 @@ def measure(options):
     yield Table("image", header, rows(2, image, [(False,), (True,)]))
 
     cases = [(work.name, work, work.simulated(CURVES)) for work in curves.THREE_FITS]
-    cases += [("The image, without bounds", curves.DIFFUSION, curves.image(CURVES))]
+    cases += [("The image, without bounds", curves.DIFFUSION, curves.image(CURVES // 8))]
     header = ["Fit", "A point a turn: turns", "Useful", "A block a turn: turns", "Useful"]
     yield Table("turns", header, rows(2, count_turns, cases))

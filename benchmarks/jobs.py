@@ -51,9 +51,7 @@ def race(make, dtype):
     values = np.array([exact(end.astype(float), work.data) for end in ends])
     least = np.nanmin(values, axis=0)
     ours, *theirs = values <= least + GOALS[dtype] * np.abs(least)
-    # BFGS gets its loosest tolerance that solves about as many runs, or as many as it ever does.
-    shares = np.mean(theirs, axis=1)
-    rung = np.argmax(shares >= min(np.mean(ours & success), shares.max()) - 0.02)
+    rung = timing.matching(np.mean(theirs, axis=1), np.mean(ours & success))
 
     with jax.enable_x64(dtype == "float64"):
         outcomes = timing.race(calls | {"BFGS": lambda: bfgs(TOLERANCES[rung])}, seconds=0.6)

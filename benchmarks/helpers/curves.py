@@ -49,10 +49,9 @@ def _spot(p, pixels, xp=jnp):
 
 def _peaks(p, x, xp=jnp):
     """Of a fixed width. The heights come first, and then the centres."""
-    half = len(p) // 2
-    if xp is jnp:
-        p = p[:, None]
-    return xp.sum(p[:half] / (1 + (4 * (x - p[half:])) ** 2), axis=0)
+    p = xp.asarray(p)
+    heights, centres = xp.split(p if p.ndim > 1 else p[:, None], 2)
+    return xp.sum(heights / (1 + (4 * (x - centres)) ** 2), axis=0)
 
 
 def peaks(count, points):

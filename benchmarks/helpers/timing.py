@@ -49,3 +49,8 @@ def race(contenders, seconds=6.0, rounds=15):
                 time.sleep(0.05)  # Lets the previous contender's threads stop spinning.
                 times[name].append(timed(function)[0])
     return {name: (min(times[name]), results[name]) for name in contenders}
+
+
+def matching(shares, own):
+    """Which of a peer's tolerances is the loosest to solve about as many runs, or all it can."""
+    return next(k for k, share in enumerate(shares) if share >= min(own, max(shares)) - 0.02)
