@@ -72,8 +72,8 @@ MESSAGES = {
         "Noise hides any further progress. To get closer, average more within the objective."
     ),
     Status.TOO_FEW_POINTS: (
-        "The curve has fewer usable points than free parameters. Give it more, or fix a parameter"
-        " with equal lower and upper."
+        "The curve has fewer usable points than free parameters. Give it more, or list a parameter"
+        " in `fixed`."
     ),
     Status.INFEASIBLE: (
         "No point was found that meets the constraints. See which of them fail at sol.x, where"

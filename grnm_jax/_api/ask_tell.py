@@ -34,7 +34,6 @@ from .._solve.state import (
     with_residuals,
 )
 from .._trees import replace
-from .._types import Scalar
 
 
 def init(
@@ -54,8 +53,9 @@ def init(
         args: Further arguments of `constraints` and `equalities`.
         loss: As in `SumOfSquares`, if you will tell residuals.
         scale: Likewise.
-        **options: `lower`, `upper`, `constraints`, `equalities`, `step`, `simplex`, `stop`,
-            `max_evals` and `history`, as in `minimize`. Also `key`, which only `resume` would use.
+        **options: `lower`, `upper`, `fixed`, `tied`, `constraints`, `equalities`, `step`,
+            `simplex`, `stop`, `max_evals` and `history`, as in `minimize`. Also `key`, which only
+            `resume` would use.
 
     Example:
         >>> import grnm_jax as grnm
@@ -159,8 +159,11 @@ _jit = functools.partial(jit_in_haste, suits=_is_brief, jit=jit)
 
 @_jit
 def _ask(state: State) -> PyTree:
-    run = state._run
-    return state._layout.parameters(jnp.where(state.done[..., None], run.tally.x, run.walk.trial))
+    def of_run(state: State) -> PyTree:
+        x = jnp.where(state.done, state._run.tally.x, state._run.walk.trial)
+        return state._layout.parameters(state._layout.within_bounds(x)[0])
+
+    return per_run(of_run, state)(state)
 
 
 @_jit
@@ -173,17 +176,21 @@ def _expecting(state: State, residuals: PyTree) -> State:
 
 @functools.cache
 def _teller(stage: int) -> Callable[..., State]:
-    def step(setup: Setup, run: Run, value: Scalar | None, residuals: PyTree, aux: PyTree) -> Run:
+    def step(
+        setup: Setup, run: Run, is_inside: Any, value: Any, residuals: PyTree, aux: PyTree
+    ) -> Run:
         if residuals is None:
             residuals = jax.tree.map(lambda a: jnp.full_like(a, jnp.nan), run.tally.residuals)
         elif setup.loss is not None:
             require_same_shapes(residuals, run.tally.residuals)
             value = setup.loss.value(residuals)
+        value = value if is_inside is None else jnp.where(is_inside, value, jnp.inf)
         told = functools.partial(machine.step, value=value, aux=aux, residuals=residuals)
         return relay.in_stage(replace(setup, stage=stage), run, told)
 
     def in_turn(state: State, *told: PyTree) -> State:
-        return replace(state, _run=in_turn_on_cpu(step, state._setup, state._run, *told))
+        _, is_inside = state._layout.within_bounds(state._run.walk.trial)
+        return replace(state, _run=in_turn_on_cpu(step, state._setup, state._run, is_inside, *told))
 
     @_jit
     def tell(state: State, *told: PyTree) -> State:

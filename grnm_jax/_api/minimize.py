@@ -1,6 +1,6 @@
 """`minimize` and `resume`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
@@ -23,6 +23,8 @@ def minimize(
     method: Method = DEFAULT_METHOD,
     lower: PyTree = None,
     upper: PyTree = None,
+    fixed: Collection[Any] | None = None,
+    tied: Mapping[Any, Callable[[PyTree], Any]] | None = None,
     constraints: Callable[..., Any] | None = None,
     equalities: Callable[..., Any] | None = None,
     step: PyTree = None,
@@ -50,15 +52,20 @@ def minimize(
         args: Further arguments of `fun`, `constraints` and `equalities`. Arrays and floats
             are traced.
         method: The method and its settings.
-        lower: Lower bounds, broadcast against `x0`. May be infinite, or None in a PyTree.
+        lower: Lower bounds, broadcast against `x0`. May be infinite, or None in a PyTree. Like
+            `upper` and `step`, it may be a dict that names only some parameters. A name is a key,
+            an attribute, an index, or a path such as "peak.width".
         upper: Upper bounds. Where they equal `lower`, the parameter is fixed.
+        fixed: The names of parameters to hold at their values in `x0`.
+        tied: For some names, a function of `x` that computes the parameter, as in
+            `{"b": lambda x: x["a"] / 2}`. Its value in `x0` is not used.
         constraints: `g(x, *args)` returns a number, an array or a PyTree, all >= 0 where `x` is
             feasible. `fun` is called only there. For `GRNM()`, `x0` need not be feasible.
         equalities: `h(x, *args)` returns the same, all zero where `x` is feasible.
         step: The first step in each parameter, which also tells the method its scale. For
             `GRNM()` the default is 5% of `x0`, or 0.05 where that is zero.
-        simplex: The whole first simplex, a row of flat parameters per vertex. `x0` then gives
-            only the shape.
+        simplex: The whole first simplex, a row of flat parameters per vertex, less those that are
+            fixed or tied. Of the others, `x0` then gives only the shape.
         stop: A rule from `grnm_jax.stop`, in place of the method's own.
         max_evals: The most evaluations to make, exactly. Default: 100,000, or 200 n² if more.
         has_aux: Whether `fun` returns `(value, aux)`.
@@ -89,6 +96,8 @@ def minimize(
         method=method,
         lower=lower,
         upper=upper,
+        fixed=fixed,
+        tied=tied,
         constraints=constraints,
         equalities=equalities,
         step=step,

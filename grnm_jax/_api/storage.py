@@ -22,8 +22,8 @@ def load(path: PathLike, like: State | None = None) -> State:
         path: The file.
         like: Any state made with the same kinds of options, such as `init(x0, **options)`. Its
             numbers are unused. It is needed only for what a file cannot hold: `constraints`,
-            `equalities`, a `stop.Custom` rule, and classes in the start or the aux other than
-            lists, tuples and dicts. A file of format 1 needs it too.
+            `equalities`, `tied`, a `stop.Custom` rule, and classes in the start or the aux other
+            than lists, tuples and dicts. A file of format 1 needs it too.
     """
     like = None if like is None else require_state(like, "like")
     return read_state(Path(path).expanduser(), like)

@@ -111,6 +111,8 @@ def multistart(
             "`multistart` spends all its `starts=` on one function, so it takes no `args_axes`, and"
             " cannot run under `vmap`, `jit` or `grad`. Call it for each data set in turn."
         )
+    if options.get("fixed") is not None:
+        raise TypeError("`multistart` has no start to hold `fixed`. Give those equal bounds.")
     corner = fuller_corner(lower, upper)
     given = {"lower": lower, "upper": upper, **options}
     options = by_label(corner, args, given)

@@ -80,6 +80,7 @@ def state_arrays(state: State) -> dict[str, Any]:
     named |= {} if run is state._run else _pick(state._run, _REDUCED)
     named |= numbers(method, "method") | numbers(setup.rule, "rule")
     named |= _by_path(run.history, "history") | _by_path(state._layout.other_arrays, "start")
+    named |= _by_path(state._layout.held, "held")
     for name in ("constraints", "equalities"):
         condition = getattr(setup.region, name)
         named |= _by_path(condition and condition.data, name)

@@ -10,10 +10,11 @@ import numpy as np
 
 from .._geometry.loss import Loss
 from .._geometry.region import Region
-from .._inputs.layout import read_start
+from .._inputs.layout import Held, read_start
 from .._schedules import relay
 from .._schedules.machine import Setup, Start, expecting
 from .._solve.state import State, with_loss, with_residuals
+from .._trees import replace
 from . import format_1, names, working
 from .archive import read_archive, write_archive
 from .settings import build_settings, describe_settings, summary
@@ -86,9 +87,12 @@ def _describe(state: State) -> dict[str, Any]:
     layout, setup = form._layout, form._setup
     if setup.region.is_constrained:
         raise CannotHold("`equalities`" if setup.region.constraints is None else "`constraints`")
+    if layout.held is not None and layout.held.tied:
+        raise CannotHold("`tied`")
     shapes = map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes)
     return {
         "start": describe_tree(eqx.combine(layout.structure.unflatten(shapes), layout.rest)),
+        "free": layout.held and layout.held.free,
         "aux": describe_tree(form._run.tally.aux),
         "method": describe_settings(setup.method),
         "rule": describe_settings(setup.rule),
@@ -109,6 +113,9 @@ def _build(header: dict[str, Any], saved: dict[str, np.ndarray]) -> State:
         setup = Setup(method, region, rule, zeros["max_evals"], zeros.get("seed"))
         run = relay.start(setup, Start(zeros["simplex.vertices"], zeros["status"], rows))
         layout, aux = read_start(build_tree(header["start"]))[0], build_tree(header["aux"])
+        if header.get("free"):
+            vectors = zeros["held.start"], zeros.get("held.lower"), zeros.get("held.upper")
+            layout = replace(layout, held=Held(*vectors, None, tuple(header["free"]), ()))
         state = State(layout, setup, expecting(relay.with_room(setup, run), aux))
         if not header.get("loss"):
             return state

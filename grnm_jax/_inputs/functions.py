@@ -43,6 +43,8 @@ class Objective(eqx.Module):
     function: Staged
     """Returns `(value, aux)`, and for a sum of squares then the residuals."""
     loss: Loss | None
+    information: Staged | None = None
+    """For a likelihood: a vector whose Jacobian J gives the Fisher information JᵀJ."""
 
     @property
     def residual_count(self) -> int:
@@ -151,7 +153,16 @@ def stage_objective(
         _check_takes_key(fun.residuals if is_squares else fun)
     seed = np.zeros(2, np.uint32) if has_key else None
     staged = _stage("fun", _objective, fun, (seed, layout, args, bool(has_aux)), options)
-    return Objective(staged, fun._loss if is_squares else None)
+    if not is_squares:
+        return Objective(staged, None)
+    if fun._information is None:
+        return Objective(staged, fun._loss)
+    information = _stage("fun", _flat_result, fun._information, (seed, layout, args), options)
+    return Objective(staged, fun._loss, information)
+
+
+def stage_ties(ties: Any, layout: Layout, options: PyTree) -> Staged:
+    return _stage("tied", _tied, ties, (None, layout, ()), options)
 
 
 def stage_condition(
@@ -186,7 +197,11 @@ def with_inputs(
     """A function of the point alone, which holds just the arrays that it uses."""
 
     def of_point(seed: Seed | None, x: Vector) -> Any:
-        return function(x, seed, layout.other_arrays, args)
+        whole, is_inside = layout.within_bounds(x)
+        results = function(whole, seed, layout.other_arrays, args)
+        if is_inside is None or not isinstance(results, tuple):  # Only an objective gives a tuple.
+            return results
+        return jnp.where(is_inside, results[0], jnp.inf), *results[1:]
 
     like = vary(jnp.zeros(layout.size, layout.dtype), axes | varying_axes((function, args)))
     return trace(of_point, seed, like)
@@ -200,6 +215,15 @@ def _objective(
     return jnp.asarray(read_value(value, x.dtype, "`fun` must return")), *rest
 
 
+def _flat_result(function: Any, x: Vector, seed: Seed | None, layout: Layout, args: Any) -> Vector:
+    key = {} if seed is None else {"key": as_key(seed)}
+    return function(layout.unflatten(x), *args, **key).astype(x.dtype).ravel()
+
+
+def _tied(ties: Any, x: Vector, _: None, layout: Layout, args: Any) -> Vector:
+    return ties(x, layout)
+
+
 def _condition(
     function: Any, x: Vector, _: None, layout: Layout, args: Any, name: str
 ) -> jax.Array:
@@ -209,6 +233,7 @@ def _condition(
 def _stage(
     name: str, caller: Any, function: Any, inputs: tuple[Any, ...], options: PyTree
 ) -> Staged:
+    """As a function of all the parameters, held or not."""
     seed, layout, *rest = inputs
     # A function may be a PyTree, such as an Equinox module, whose NumPy arrays are data.
     function = jax.tree.map(
@@ -216,6 +241,7 @@ def _stage(
     )
     # Under `shard_map`, anything that differs by device makes the trial points differ too.
     axes = varying_axes((function, inputs, options))
+    layout = layout.whole
     while True:
         point = vary((np.zeros(layout.size, layout.dtype), seed), axes)
         try:

@@ -35,23 +35,41 @@ def has_labels(value: Any) -> bool:
     return bool(axes) and not _is_default(axes[-1])
 
 
+def names_only_some(start: PyTree, setting: PyTree) -> bool:
+    """Whether `setting` has to be read name by name, as its labels are not those of `start`."""
+    if not has_labels(setting):
+        are_listed = isinstance(start, list | tuple) and isinstance(setting, list | tuple)
+        return are_listed and any(map(names_only_some, start, setting))
+    given = {*((axes_of(setting) or [None])[-1] or entries_of(setting) or ())}
+    if (axes := axes_of(start)) is not None:
+        is_by_position = bool(axes) and _is_default(axes[-1]) and len(given) == len(axes[-1])
+        if not axes or is_by_position or any(given == {*axis} for axis in axes):
+            return False
+        return isinstance(setting, Mapping) or given < {*axes[-1]}
+    parts = entries_of(start) or {}
+    if given != parts.keys():
+        return isinstance(setting, Mapping) or given < parts.keys()
+    nested = {} if axes_of(setting) else entries_of(setting) or {}
+    return any(names_only_some(parts[key], part) for key, part in nested.items())
+
+
 def in_order_of(start: PyTree, setting: PyTree, name: str, missing: float = np.nan) -> PyTree:
     """`setting`, arranged like `start` wherever both have labels."""
     wanted = axes_of(start)
     if wanted is not None:
         own = axes_of(setting)
-        if own is None and (entries := _entries(setting)) is not None:
+        if own is None and (entries := entries_of(setting)) is not None:
             setting, own = _as_table(entries, name, missing)
         return setting if own is None else _arranged(setting, own, wanted, name, missing)
 
-    parts = _entries(start)
+    parts = entries_of(start)
     if parts is None:
         if isinstance(start, list | tuple) and type(setting) is type(start):
             pairs = zip(start, setting, strict=False)
             arranged = [in_order_of(*pair, name, missing) for pair in pairs]
             return type(start)([*arranged, *setting[len(start) :]])
         return setting
-    entries = _entries(setting)
+    entries = entries_of(setting)
     if entries is None and _is_named_tuple(start) and type(setting) is tuple:
         entries = dict(zip(parts, setting, strict=True)) if len(setting) == len(parts) else None
     if entries is None:
@@ -120,7 +138,7 @@ def _is_named_tuple(node: Any) -> bool:
     return isinstance(node, tuple) and hasattr(node, "_fields")
 
 
-def _entries(node: Any) -> dict[Any, Any] | None:
+def entries_of(node: Any) -> dict[Any, Any] | None:
     """By label: what a mapping, a named tuple or a series holds, or a table's columns."""
     if isinstance(node, Mapping):
         return dict(node)
@@ -147,7 +165,7 @@ def _flat_order(start: Any) -> list[Any]:
     """The labels of `start`, in the order of the flat parameters."""
     is_sorted = isinstance(start, Mapping) and not isinstance(start, collections.OrderedDict)
     axes = axes_of(start)
-    return sorted(start) if is_sorted else list(axes[-1] if axes else _entries(start) or ())
+    return sorted(start) if is_sorted else list(axes[-1] if axes else entries_of(start) or ())
 
 
 def _has_unsorted_keys(tree: PyTree) -> bool:

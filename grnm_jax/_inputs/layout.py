@@ -1,6 +1,8 @@
 """Between the user's parameters, which may be any PyTree, and one flat vector."""
 
+import itertools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -9,13 +11,39 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._checks import namespace
+from .._trees import replace
+from .._types import Flag, Vector
 from .arrays import is_number, is_old_key, read_array, read_tree
+from .names import ByName
 
 MAX_PARAMETERS = 1000
 
 
+class Held(eqx.Module):
+    """The fixed and the tied parameters. Its vectors have an entry for every parameter."""
+
+    start: Vector
+    lower: Vector | None
+    upper: Vector | None
+    ties: Any
+    """If there are any: computes them, given all the parameters and their layout."""
+    free: tuple[int, ...] = eqx.field(static=True)
+    tied: tuple[int, ...] = eqx.field(static=True)
+
+    def free_part(self, whole: Vector) -> Vector:
+        return whole[np.array(self.free)]
+
+    def beside_start(self, free: Vector) -> Vector:
+        return placed(self.start, self.free, free)
+
+    def clip(self, whole: Vector) -> Vector:
+        xp = namespace(whole, self.lower, self.upper)
+        whole = whole if self.lower is None else xp.where(whole < self.lower, self.lower, whole)
+        return whole if self.upper is None else xp.where(whole > self.upper, self.upper, whole)
+
+
 class Layout(eqx.Module):
-    """Where each parameter sits in `x0`."""
+    """Where each parameter sits in `x0`. A run's vectors hold only those that are not `held`."""
 
     other_arrays: PyTree
     """The arrays of `x0` that are no parameters, such as a model's integer buffers."""
@@ -24,10 +52,20 @@ class Layout(eqx.Module):
     structure: Any = eqx.field(static=True)
     shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     dtypes: tuple[np.dtype, ...] = eqx.field(static=True)
+    held: Held | None = None
 
     @property
     def size(self) -> int:
-        return sum(map(math.prod, self.shapes))
+        return sum(map(math.prod, self.shapes)) if self.held is None else len(self.held.free)
+
+    @property
+    def whole(self) -> "Layout":
+        """With every parameter free."""
+        return replace(self, held=None)
+
+    @property
+    def positions(self) -> PyTree:
+        return self.parameters(np.arange(self.whole.size))
 
     @property
     def dtype(self) -> np.dtype:
@@ -40,7 +78,7 @@ class Layout(eqx.Module):
         return others if self.other_arrays is None else eqx.combine(others, self.other_arrays)
 
     def parameters(self, flat: Float[Array | np.ndarray, "... n"]) -> PyTree:
-        """The PyTree of parameters alone. Leading axes are kept."""
+        """The PyTree of parameters alone, given them all. Leading axes are kept."""
         leaves, start = [], 0
         for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
             end = start + math.prod(shape)
@@ -48,11 +86,30 @@ class Layout(eqx.Module):
             start = end
         return self.structure.unflatten(leaves)
 
+    def expanded(self, flat: Any) -> Any:
+        """All the parameters, given one run's free ones."""
+        if self.held is None:
+            return flat
+        whole = self.held.beside_start(flat)
+        return whole if self.held.ties is None else self.held.ties(whole, self.whole)
+
+    def within_bounds(self, flat: Vector) -> tuple[Vector, Flag | None]:
+        """Likewise, with ties clipped, and whether none had to be. Their bounds are walls."""
+        whole, held = self.expanded(flat), self.held
+        if held is None or not held.tied or (held.lower is None and held.upper is None):
+            return whole, None
+        inside = held.clip(whole)
+        return inside, (inside == whole).all()
+
     def unflatten(self, flat: Float[Array | np.ndarray, "... n"]) -> PyTree:
-        return eqx.combine(self.parameters(flat), self.rest)
+        return eqx.combine(self.parameters(self.expanded(flat)), self.rest)
 
     def flatten(self, setting: PyTree, name: str, missing: float | None = None) -> Any:
         """Broadcast a per-parameter setting against `x0`. A None within it means `missing`."""
+        if self.held is not None:
+            return self.held.free_part(self.whole.flatten(setting, name, missing))
+        if isinstance(setting, ByName):
+            return self._by_name(setting, name, np.nan if missing is None else missing)
         is_row = isinstance(setting, list | tuple) and not self._fits(setting)
         read = read_array if is_row else read_tree
         setting = read(setting, name, np.nan if missing is None else missing)
@@ -63,19 +120,17 @@ class Layout(eqx.Module):
             parts = self._spread(setting, name)
         flat = []
         for given, shape, dtype in zip(parts, self.shapes, self.dtypes, strict=True):
-            part: Any = missing if given is None else given
-            if not is_number(part):
-                raise TypeError(f"`{name}` must hold real numbers, got {part!r}.")
-            try:
-                with np.errstate(over="ignore"):
-                    part = xp.broadcast_to(xp.asarray(part).astype(dtype), shape)
-            except ValueError:
-                raise ValueError(
-                    f"`{name}` has shape {np.shape(part)} where `x0` has shape {shape}. Give one"
-                    " number, or one per parameter."
-                ) from None
-            flat.append(part.ravel().astype(self.dtype))
+            part = _broadcast(missing if given is None else given, shape, dtype, name)
+            flat.append(part.astype(self.dtype))
         return xp.concatenate(flat)
+
+    def _by_name(self, setting: ByName, name: str, missing: float) -> Any:
+        flat, found = np.full(self.size, missing, self.dtype), setting.find(self.positions, name)
+        for key in sorted(found, key=lambda key: -found[key].size):  # The narrowest name wins.
+            part = read_array(setting.values[key], name, missing)
+            part = _broadcast(part, found[key].shape, self.dtype, name)
+            flat = placed(flat, found[key].ravel().tolist(), part)
+        return flat
 
     def _fits(self, setting: list[Any] | tuple[Any, ...]) -> bool:
         """Whether `x0` is the same kind of container. Otherwise the setting is a row of numbers."""
@@ -97,6 +152,31 @@ class Layout(eqx.Module):
                 f"`{name}` must be one number or have the structure of `x0`: {error}"
             ) from None
         return parts
+
+
+def placed(whole: Any, positions: Sequence[int], values: Any) -> Vector:
+    """`whole` with `values` at these positions. A scatter would prevent fusing."""
+    shifts, parts = {position: k - position for k, position in enumerate(positions)}, []
+    for shift, group in itertools.groupby(range(len(whole)), shifts.get):
+        first, *others = group
+        source, start = (whole, first) if shift is None else (values, first + shift)
+        parts.append(source[start : start + 1 + len(others)])
+    return namespace(whole, values).concatenate(parts)
+
+
+def _broadcast(part: Any, shape: tuple[int, ...], dtype: np.dtype, name: str) -> Any:
+    """Flattened."""
+    if not is_number(part):
+        raise TypeError(f"`{name}` must hold real numbers, got {part!r}.")
+    xp = namespace(part)
+    try:
+        with np.errstate(over="ignore"):
+            return xp.broadcast_to(xp.asarray(part).astype(dtype), shape).ravel()
+    except ValueError:
+        raise ValueError(
+            f"`{name}` has shape {np.shape(part)} where `x0` has shape {shape}. Give one number, or"
+            " one per parameter."
+        ) from None
 
 
 def read_start(x0: PyTree) -> tuple[Layout, Any]:

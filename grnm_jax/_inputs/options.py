@@ -20,9 +20,17 @@ from .._tracing.rules import with_snapshots
 from .._trees import replace
 from .._types import Vector, Vertices
 from .arrays import read_array
-from .functions import explaining_tables, read_args, read_key, stage_condition
-from .labels import check_plain_rows, columns_in_order_of, in_order_of, require_one_order
+from .functions import explaining_tables, read_args, read_key, stage_condition, stage_ties
+from .held import ReadTies, with_held
+from .labels import (
+    check_plain_rows,
+    columns_in_order_of,
+    in_order_of,
+    names_only_some,
+    require_one_order,
+)
 from .layout import Layout, read_start, refuse_long_lists
+from .names import ByName, read_formulas, read_names, read_some
 from .squares import SumOfSquares
 
 DEFAULT_METHOD = GRNM()
@@ -76,28 +84,50 @@ class Request(eqx.Module):
         """Those of `constraints` and `equalities` that are given."""
         return {name: f for name in CONDITIONS if (f := getattr(self, name)) is not None}
 
+    def as_options(self) -> dict[str, Any]:
+        """To pass to `read_options` again, once the functions are staged."""
+        options = {
+            k: getattr(self, k) for k in ("method", "lower", "upper", "simplex", "max_evals")
+        }
+        options |= dict(stop=self.rule, step=ReadStep(self.step), **self.conditions)
+        if (held := self.layout.held) is None:
+            return options
+        stop = self.rule._flattened(lambda free, _: held.beside_start(free))
+        tied = None if held.ties is None else ReadTies(held.ties, held.tied)
+        return options | dict(lower=held.lower, upper=held.upper, stop=stop, tied=tied)
+
 
 def read_problem(x0: PyTree, args: Any, options: dict[str, Any]) -> tuple[Request, tuple[Any, ...]]:
     """The start, the options and `args` of one run, as the user gave them."""
     refuse_long_lists(x0)
     request, data = read_options(x0, **by_label(x0, args, options)), read_args(args)
-    check_plain_rows(x0, options, request.layout.size)
+    check_plain_rows(x0, options, request.layout.whole.size)
     with explaining_tables(args):
-        return with_staged_constraints(request, data), data
+        return with_staged_functions(request, data), data
 
 
-def with_staged_constraints(request: Request, args: tuple[Any, ...]) -> Request:
+def with_staged_functions(request: Request, args: tuple[Any, ...]) -> Request:
     others, layout = replace(request, **dict.fromkeys(CONDITIONS)), request.layout
+    if layout.held is not None and layout.held.ties is not None:
+        ties = stage_ties(layout.held.ties, layout, (others, args))
+        layout = replace(layout, held=replace(layout.held, ties=ties))
+        others = replace(others, layout=layout)
     given = request.conditions.items()
-    return replace(request, **{k: stage_condition(k, f, args, layout, others) for k, f in given})
+    return replace(others, **{k: stage_condition(k, f, args, layout, others) for k, f in given})
 
 
 def by_label(x0: PyTree, args: Any, options: dict[str, Any]) -> dict[str, Any]:
     """The options, each arranged like `x0` wherever both have labels."""
     arranged = dict(options)
     for name, missing in {"lower": -np.inf, "upper": np.inf, "step": np.nan}.items():
-        if options.get(name) is not None:
+        if names_only_some(x0, options.get(name)):
+            arranged[name] = read_some(x0, options[name])
+        elif options.get(name) is not None:
             arranged[name] = in_order_of(x0, options[name], name, missing)
+    if "fixed" in options:
+        arranged["fixed"] = read_names(x0, options["fixed"], "fixed")
+    if "tied" in options:
+        arranged["tied"] = read_formulas(x0, options["tied"])
     if options.get("simplex") is not None:
         arranged["simplex"] = columns_in_order_of(x0, options["simplex"], "simplex")
     if isinstance(options.get("stop"), Rule):
@@ -112,6 +142,8 @@ def read_options(
     method: Method,
     lower: PyTree = None,
     upper: PyTree = None,
+    fixed: ByName | None = None,
+    tied: ByName | ReadTies | None = None,
     constraints: Callable[..., Any] | None = None,
     equalities: Callable[..., Any] | None = None,
     step: PyTree = None,
@@ -127,6 +159,11 @@ def read_options(
     _check_types(method, stop, history)
     _check_conditions(method, constraints=constraints, equalities=equalities)
     layout, x = read_start(x0)
+    lower = None if lower is None else layout.flatten(lower, "lower", -np.inf)
+    upper = None if upper is None else layout.flatten(upper, "upper", np.inf)
+    layout = with_held(layout, x, (lower, upper), fixed, tied)
+    if layout.held is not None:
+        x, lower, upper = jax.tree.map(layout.held.free_part, (x, lower, upper))
     n, dtype = layout.size, layout.dtype
     method = method._resolved(n, dtype)
     rule = method._default_rule(dtype) if stop is None else stop
@@ -142,8 +179,8 @@ def read_options(
         layout=layout,
         x0=x,
         method=_as_arrays(method, dtype),
-        lower=None if lower is None else layout.flatten(lower, "lower", -np.inf),
-        upper=None if upper is None else layout.flatten(upper, "upper", np.inf),
+        lower=lower,
+        upper=upper,
         step=step.flat if isinstance(step, ReadStep) else layout.flatten(step, "step"),
         simplex=None if simplex is None else _read_simplex(simplex, layout, method),
         rule=with_snapshots(rule, (method._vertex_count(n), n), dtype),
@@ -154,9 +191,7 @@ def read_options(
         equalities=equalities,
         history=int(history),
     )
-    return replace(
-        request, valid=budget_valid & enforce(_requirements(request, isinstance(step, ReadStep)))
-    )
+    return replace(request, valid=budget_valid & enforce(_requirements(request, step)))
 
 
 def read_budget(max_evals: Any) -> tuple[Any, Any]:
@@ -224,12 +259,13 @@ def _read_simplex(simplex: Any, layout: Layout, method: Method) -> Vertices:
         vertices.size != expected[0] * expected[1]
     ):
         raise ValueError(
-            f"`simplex` must have shape {expected}, a row per vertex, got {vertices.shape}."
+            f"`simplex` must have shape {expected}, a row of free parameters per vertex, got"
+            f" {vertices.shape}."
         )
     return vertices.reshape(expected)
 
 
-def _requirements(request: Request, has_read_step: bool) -> Iterator[Requirement]:
+def _requirements(request: Request, given_step: Any) -> Iterator[Requirement]:
     yield from request.method._requirements()
     yield from request.rule._requirements()
     x0, step, simplex = request.x0, request.step, request.simplex
@@ -246,13 +282,22 @@ def _requirements(request: Request, has_read_step: bool) -> Iterator[Requirement
         (points >= lower[None]) & (points <= upper[None]),
         f"`{name}` lies outside the bounds `lower` and `upper`. Move it inside, as with `clip`.",
     )
-    if not has_read_step:
+    if (held := request.layout.held) is not None:
+        start, is_tied = held.start, np.isin(np.arange(len(held.start)), held.tied)
+        yield is_tied | (abs(start) < np.inf), "`x0` must be finite where it is `fixed`."
+        yield (
+            is_tied | (held.clip(start) == start),
+            "A `fixed` value lies outside the bounds. Leave it out of `lower` and `upper`.",
+        )
+    if isinstance(given_step, ByName):
+        yield abs(request.layout.flatten(given_step, "step", 0)) < np.inf, "`step` must be finite."
+    elif not isinstance(given_step, ReadStep):
         yield abs(step) < np.inf, "`step` must be finite."
     if simplex is None:
         yield (
             (x0 + step != x0) | (lower == upper),
             f"`step` is zero, or too small to change `x0` in {x0.dtype}. Make it larger. To fix a"
-            " parameter, give it equal `lower` and `upper`.",
+            " parameter, list it in `fixed`.",
         )
     else:
         yield (

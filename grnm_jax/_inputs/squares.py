@@ -51,6 +51,11 @@ class SumOfSquares(eqx.Module):
     def _loss(self) -> Loss:
         return Loss(self.scale, self.loss, self._has_gaps)
 
+    @property
+    def _information(self) -> Callable[..., Any] | None:
+        """See `Objective`."""
+        return None
+
 
 def read_loss(name: Any, scale: Any) -> Loss:
     if not isinstance(name, str) or name not in LOSSES:

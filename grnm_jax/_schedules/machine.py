@@ -47,6 +47,8 @@ class Setup(eqx.Module):
     """How many, once that is known, if the method uses them."""
     stage: int = eqx.field(static=True, default=0)
     """The one that this program runs."""
+    readout: Any = None
+    """What the observer and the errors need beyond the run. Like the observer, no state has it."""
 
     @property
     def stages(self) -> list[Stage]:
@@ -252,6 +254,7 @@ def _diverged(setup: Setup, run: Run) -> Flag:
 def _observe(setup: Setup, seen: Progress, step: Count, due: Flag) -> Flag:
     if setup.observer is None:
         return jnp.asarray(False)
+    seen = seen if setup.readout is None else replace(seen, x=setup.readout.expanded(seen.x))
     return io_callback(_tell_observer, jnp.asarray(False), due, setup.observer, seen, step)
 
 

@@ -33,7 +33,7 @@ class Iteration:
     step: Step
     """What the iteration did."""
     simplex: np.ndarray
-    """The vertices, best first, with flat parameters."""
+    """The vertices, best first, with flat parameters, less those fixed or tied."""
     simplex_values: np.ndarray
 
 
@@ -68,7 +68,7 @@ def listening(driver: Driver, layout: Layout) -> Iterator[Driver]:
     if driver.callback is None:
         yield driver
         return
-    runs_later, layout = is_traced(lax.iota(np.int32, 1)), replace(layout, other_arrays=None)
+    runs_later, layout = is_traced(lax.iota(np.int32, 1)), replace(layout.whole, other_arrays=None)
     number = next(_numbers) % 2**31
     _listeners[number] = listener = _Listener(driver.callback, layout, runs_later)
     observer = Observer(np.int32(number), listener if runs_later else None)

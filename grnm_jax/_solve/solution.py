@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
@@ -12,13 +13,14 @@ from .._checks import is_traced
 from .._codes import Status, Step
 from .._geometry.region import Region
 from .._inputs.labels import labels_by_path
+from .._inputs.names import parameter_names
 from .._schedules import relay
 from .._schedules.history import History
 from .._schedules.machine import Run, Setup, progress, shown_ranking
 from .._trees import replace
 from .._types import Scalar, Vector
 from .state import State
-from .table import as_table, describe, keep_names, messages, parameter_names
+from .table import as_table, describe, keep_names, messages
 from .uncertainty.estimate import Uncertainty
 
 
@@ -70,7 +72,7 @@ class Solution(eqx.Module):
     nit: Int[Array, "..."]
     """Iterations, of which the first simplex is the first."""
     simplex: Float[Array, "... m n"]
-    """The last simplex, best vertex first, with flat parameters."""
+    """The last simplex, best vertex first, with flat parameters, less those fixed or tied."""
     simplex_values: Float[Array, "... m"]
     """The vertices' values; inf for a vertex that the budget left unevaluated."""
     stopped_by: dict[str, Bool[Array, "..."]]
@@ -159,11 +161,14 @@ def named(solution: Solution, names: Sequence[str]) -> Solution:
 def arranged(flat: Solution, state: State) -> Solution:
     """`figures` in the start's form, with what the state holds as it is."""
     layout, tally, history = state._layout, state._run.tally, state._run.history
+    if history is not None:
+        rows = history.x if layout.held is None else jax.vmap(layout.expanded)(history.x)
+        history = replace(history, x=layout.parameters(rows))
     return replace(
         flat,
         x=layout.unflatten(flat.x),
         stderr=None if flat.stderr is None else layout.parameters(flat.stderr),
-        history=None if history is None else replace(history, x=layout.parameters(history.x)),
+        history=history,
         aux=tally.aux,
         residuals=tally.residuals,
         state=state,

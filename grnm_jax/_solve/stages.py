@@ -16,6 +16,7 @@ from .._schedules.machine import Run, expecting
 from .._schedules.sharding import on_each_device
 from .._traced import Traced
 from .._trees import replace, select, varying_axes
+from .readout import Readout, readout_for
 from .solution import Solution, arranged, figures, uncertainty_of, with_uncertainty
 from .state import State, prepare, set_up, with_loss, with_residuals
 from .uncertainty.estimate import Uncertainty, estimate
@@ -27,7 +28,8 @@ T = TypeVar("T")
 def first_stage(fun: Objective, start: Request | State, args: Any, driver: Driver) -> Solution:
     """A new run's state comes back without room for the later stages."""
     layout = start._layout if isinstance(start, State) else start.layout
-    return _solution(first_job(fun, start, args), layout, driver, 0)
+    job = first_job(fun, start, args)
+    return _solution(job, layout, driver, 0, readout_for(job, fun, layout, args, driver))
 
 
 @on_each_device
@@ -36,7 +38,8 @@ def later_stage(
 ) -> Solution:
     """`known`: the errors that the earlier stages found."""
     job = Job(traced_objective(fun, state, args), state._setup, state._run)
-    solution = _solution(job, state._layout, driver, stage)
+    readout = readout_for(job, fun, state._layout, args, driver)
+    solution = _solution(job, state._layout, driver, stage, readout)
     if known is None or (found := uncertainty_of(solution)) is None:
         return solution
     return with_uncertainty(solution, select(relay.is_in(job.run, stage), found, known))
@@ -67,7 +70,13 @@ def later_job(fun: Objective, request: Request, args: Any, run: Run) -> Job:
     return Job(traced_objective(fun, State(request.layout, setup, run), args), setup, run)
 
 
-def finished(job: Job, driver: Driver, stage: int, keep: Callable[[Job, Solution], T]) -> T:
+def finished(
+    job: Job,
+    driver: Driver,
+    stage: int,
+    readout: Readout | None,
+    keep: Callable[[Job, Solution], T],
+) -> T:
     """What to `keep` of the job at the end of its stage, and of its flat `figures`."""
     is_new = not isinstance(job.run, Run)
 
@@ -77,14 +86,16 @@ def finished(job: Job, driver: Driver, stage: int, keep: Callable[[Job, Solution
         if driver.errors is not None:
             wanted = relay.is_in(job.run, stage) & (job.run.status == int(Status.CONVERGED))
             flat = with_uncertainty(flat, estimate(job, wanted, driver.errors, is_new))
-        return keep(job, flat)
+        return keep(job._replace(setup=replace(job.setup, readout=None)), flat)
 
-    staged = job._replace(setup=replace(job.setup, stage=stage, observer=driver.callback))
-    return finish(lax.stop_gradient(staged), driver.schedule, conclude)
+    setup = replace(job.setup, stage=stage, observer=driver.callback, readout=readout)
+    return finish(lax.stop_gradient(job._replace(setup=setup)), driver.schedule, conclude)
 
 
-def _solution(job: Job, layout: Layout, driver: Driver, stage: int) -> Solution:
-    run, flat = finished(job, driver, stage, lambda last, flat: (last.run, flat))
+def _solution(
+    job: Job, layout: Layout, driver: Driver, stage: int, readout: Readout | None
+) -> Solution:
+    run, flat = finished(job, driver, stage, readout, lambda last, flat: (last.run, flat))
     return arranged(flat, State(layout, job.setup, run))
 
 

@@ -151,7 +151,7 @@ def _own_seed(key: jax.Array, inputs: PyTree) -> Seed:
 
 @filter_jit
 def _constraint_values(constraints: Staged, args: Any, layout: Layout, x: jax.Array) -> jax.Array:
-    return constraints(x, layout.other_arrays, args)
+    return constraints(layout.expanded(x), layout.other_arrays, args)
 
 
 def check_feasible(request: Request, args: tuple[Any, ...]) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._codes import BATCH_MESSAGES, DOUBT_BITS, MESSAGES, Doubt, Status, doubt_message, with_noise
+from .._inputs.names import parameter_names
 
 T = TypeVar("T")
 
@@ -43,21 +44,6 @@ def _keep(kept: dict[int, Any], result: T, labels: Sequence[Any]) -> T:
 
 def names_of(result: Any) -> tuple[str, ...]:
     return _names.get(id(result), ())
-
-
-def parameter_names(x: PyTree, batch_axes: int, labels: dict[str, list[Any]]) -> list[str]:
-    """In the order of the covariance. `labels` are those of the start's arrays, by path."""
-    names = []
-    for path, leaf in jax.tree.leaves_with_path(eqx.filter(x, eqx.is_inexact_array)):
-        name = jax.tree_util.keystr(path, simple=True, separator=".")
-        if not path or isinstance(path[0], jax.tree_util.SequenceKey):
-            name = "x" + jax.tree_util.keystr(path)
-        shape, own = leaf.shape[batch_axes:], labels.get(jax.tree_util.keystr(path), [])
-        if shape == (len(own),) == (len(set(map(str, own))),):
-            names += [f"{name}.{label}" if path else str(label) for label in own]
-        else:
-            names += [f"{name}{list(index) if index else ''}" for index in np.ndindex(shape)]
-    return names
 
 
 def _parameters(sol: Any) -> list[tuple[str, np.ndarray, Any]]:

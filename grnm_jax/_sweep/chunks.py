@@ -20,6 +20,7 @@ from .._schedules import relay
 from .._schedules.batch import Job
 from .._schedules.bundle import Bundle
 from .._schedules.machine import Run
+from .._solve.readout import readout_for
 from .._solve.solution import Solution, arranged
 from .._solve.stages import finished, first_job, later_job
 from .._solve.state import State
@@ -181,7 +182,8 @@ def _compile(program: _Program, stage: int, kept: Run | None) -> tuple[Any, Outp
         call.options["max_evals"] = jnp.where(is_real, call.options["max_evals"], 0)
         request = call.request()
         job = first_job(fun, request, args) if kept is None else later_job(fun, request, args, kept)
-        run, flat, figures, passed = finished(job, driver, stage, bundled)
+        readout = readout_for(job, fun, request.layout, args, driver)
+        run, flat, figures, passed = finished(job, driver, stage, readout, bundled)
         solution = replace(arranged(flat, State(request.layout, job.setup, run)), state=None)
         results, inside = solution_arrays(solution), figures.form
         shapes = {name: jax.ShapeDtypeStruct(a.shape, a.dtype) for name, a in results.items()}

@@ -134,15 +134,19 @@ def fingerprint(work: Work, is_early: bool = False) -> Fingerprint:
             nearby = x  # Nothing else is known to be feasible.
             if not np.all(np.asarray(_condition(call, "constraints", layout.unflatten(x))) >= 0):
                 continue
-        values += [evaluate(call, layout.unflatten(jnp.asarray(point))) for point in (x, nearby)]
+        values += [
+            evaluate(call, own.layout.unflatten(jnp.asarray(point))) for point in (x, nearby)
+        ]
 
-    start = layout.parameters(jnp.asarray(request.x0))
+    start = jnp.asarray(request.x0)
+    start = layout.parameters(start) if layout.held is None else start
     call = work.call(0)
     # As constants, blank data would be folded in, and hide which of them go where.
     data, rest = eqx.partition(call.args, lambda leaf: eqx.is_array(leaf) and not is_early)
 
     def of_inputs(x: Any, data: Any) -> jax.Array:
-        return evaluate(call._replace(args=eqx.combine(data, rest)), eqx.combine(x, layout.rest))
+        x = eqx.combine(x, layout.rest) if layout.held is None else layout.unflatten(x)
+        return evaluate(call._replace(args=eqx.combine(data, rest)), x)
 
     closed = jax.make_jaxpr(of_inputs)(start, data)
     parts = [np.asarray(plain(constant)) for constant in closed.consts]

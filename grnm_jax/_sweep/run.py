@@ -48,7 +48,7 @@ def run_sweep(
         hosts.require_same_inputs(work)
         sample = hosts.from_first_host(work, work.valid_rows, 1)
         request = sample.call(0).request()
-        check_plain_rows(start, sample.call(0).options, request.layout.size)
+        check_plain_rows(start, sample.call(0).options, request.layout.whole.size)
         with listening(driver, request.layout) as driver:
             with explaining_tables(args):
                 staged = sample.staged(request, driver)

@@ -9,7 +9,7 @@ from jaxtyping import PyTree
 
 from .._inputs.arrays import is_key
 from .._inputs.functions import numbers_in, stage_objective
-from .._inputs.options import Driver, ReadStep, Request, read_options, with_staged_constraints
+from .._inputs.options import Driver, Request, read_options, with_staged_functions
 from .._inputs.stored import Rows, rows_of, with_blanks
 
 DRIVER_OPTIONS = dict(callback=None, schedule="auto", covariance=False, absolute_sigma=False)
@@ -105,10 +105,7 @@ class Work:
     def staged(self, request: Request, driver: Driver) -> "Work":
         """As arrays and traces, so new values do not recompile and no user's object is kept."""
         one, call, flags = self.call(0), self.whole, self.flags
-        checked: dict[str, Any] = dict(method=request.method, stop=request.rule)
-        checked["step"] = ReadStep(request.step)
-        checked |= {k: getattr(request, k) for k in ("lower", "upper", "simplex", "max_evals")}
-        checked |= with_staged_constraints(request, one.args).conditions
+        checked = with_staged_functions(request, one.args).as_options()
         shared = {k: v for k, v in checked.items() if not has_own(flags.options.get(k))}
         shared |= {"callback": None, "driver": driver}
 
@@ -118,7 +115,8 @@ class Work:
         kept = tuple(flag for leaf, flag in pairs if numbers_in(leaf))
         x0, x0_flags = call.x0, flags.x0
         if not has_own(flags.x0):  # A plain number would be part of the program.
-            x0 = request.layout.unflatten(request.x0)
+            held = request.layout.held
+            x0 = request.layout.whole.unflatten(request.x0 if held is None else held.start)
             x0_flags = as_shared(x0)
         call = Call(fun, x0, numbers_in(call.args), call.options | shared)
         flags = Call(as_shared(fun), x0_flags, kept, flags.options | as_shared(shared))

@@ -1,6 +1,6 @@
 """A run's covariance, or the reason why it has none."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +11,7 @@ from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ..._codes import DOUBT_BITS, PARAMETER_BITS, Doubt
-from ..._geometry.conjugate import eliminate, products
+from ..._geometry.conjugate import eliminate, mixed, products
 from ..._geometry.constraints import ReducedSpace, project, slope_error
 from ..._geometry.loss import Loss
 from ..._geometry.precision import default_accuracy, magnitude, touching
@@ -27,6 +27,7 @@ from ..._schedules.tally import Tally
 from ..._traced import Traced, calls_back
 from ..._trees import first_match, replace, select, update_if
 from ..._types import Basis, Count, Flag, Residuals, Scalar, Vector
+from ..readout import Readout
 from .measure import Curvature, measure
 
 _HIDDEN = 0.2  # In standard errors. Rounding that hides less adds under 2% to them.
@@ -45,71 +46,100 @@ def estimate(job: Job, wanted: Flag, errors: Errors, is_new: bool) -> Uncertaint
     tally, local = run.tally, run.memory
     if is_new and isinstance(local, Local):
         setup = replace(setup, region=local.own(setup.region))
-    if is_new and isinstance(local, Local) and _check_suffices(setup):
+    information = setup.readout and setup.readout.information
+    if is_new and isinstance(local, Local) and _check_suffices(setup.loss, information):
         noise = local.noise * local.value
         found = Curvature(local.check.stencil, local.hessian, jnp.asarray(False), noise, None)
+        if information is not None:
+            found = _expected(found, information, tally.x, setup.region)
         args = tally.x, setup.region, setup.loss, tally.residuals, errors == "absolute"
-        known = _summary(*_spreads_of(found, *args), tally.x, setup.region)
-        return select(wanted, known, _none(tally.x))
+        return select(
+            wanted, _summary(*_spreads_of(found, *args), tally.x, setup), _none(tally.x, setup)
+        )
 
     def of_run(objective: Traced, setup: Setup, tally: Tally, wanted: Flag) -> Uncertainty:
-        return update_if(wanted, lambda: _measured(objective, setup, tally, errors), _none(tally.x))
+        return update_if(
+            wanted, lambda: _measured(objective, setup, tally, errors), _none(tally.x, setup)
+        )
 
     # In lockstep, a callback would be called for failed runs too, if it can be batched at all.
     each = sequential_vmap(of_run) if calls_back(objective.jaxpr) else of_run
     return each(objective, setup, tally, wanted)
 
 
-def _check_suffices(setup: Setup) -> bool:
+def _check_suffices(loss: Loss | None, information: Traced | None) -> bool:
     """A robust loss needs more than a Hessian, and one from values needs a second look."""
-    return setup.loss is not None and not setup.loss.is_robust
+    is_called_back = information is not None and calls_back(information.jaxpr)
+    return loss is not None and not loss.is_robust and not is_called_back
 
 
-def _none(x: Vector) -> Uncertainty:
+def _none(x: Vector, setup: Setup) -> Uncertainty:
+    x = x if setup.readout is None else setup.readout.expanded(x)
     unknown = lax.broadcast(x * jnp.nan, x.shape)
     return Uncertainty(unknown, unknown[0], jnp.full_like(x[0], int(Doubt.NO_MINIMUM), jnp.int32))
 
 
 def _measured(objective: Traced, setup: Setup, tally: Tally, errors: Errors) -> Uncertainty:
-    region, loss = setup.region, setup.loss
+    region, loss, information = (
+        setup.region,
+        setup.loss,
+        setup.readout and setup.readout.information,
+    )
     x = region.clip(jnp.nan_to_num(tally.x))  # Under `vmap`, failed runs may come here too.
     m = sum(leaf.size for leaf in jax.tree.leaves(tally.residuals))
 
-    def spreads_at(z: Vector, box: Region, call: Callable[[Vector], tuple[Any, Flag]]) -> Any:
+    def spreads_at(
+        z: Vector, box: Region, point_at: Callable[[Vector], tuple[Vector, Flag]]
+    ) -> Any:
         def evaluate(z: Vector) -> tuple[Scalar, Residuals]:
-            (value, _, *residuals), allowed = call(z)
+            point, allowed = point_at(z)
+            value, _, *residuals = objective(point)
             flat = z[:0] if loss is None else loss.flat(residuals)
             return jnp.where(allowed & ~jnp.isnan(value), value, jnp.inf), flat
 
         found = measure(evaluate, Place(z, tally.fun, magnitude(z, box.step), box), loss, m)
+        if information is not None:
+            found = _expected(found, lambda z: information(point_at(z)[0]), z, box)
         return _spreads_of(found, z, box, loss, tally.residuals, errors == "absolute")
 
     if not region.is_constrained:
-        spreads, doubt = spreads_at(x, region, lambda point: (objective(point), jnp.asarray(True)))
-        return _summary(spreads, doubt, x, region)
+        spreads, doubt = spreads_at(x, region, lambda point: (point, jnp.asarray(True)))
+        return _summary(spreads, doubt, x, setup)
 
     space = ReducedSpace.at(x, region)
 
-    def in_space(z: Vector) -> tuple[Any, Flag]:
+    def in_space(z: Vector) -> tuple[Vector, Flag]:
         restored = space.restore(z, region)
         point, _, is_feasible = project(restored.x, region, ~restored.is_feasible)
         is_near = jnp.all(jnp.abs(point - restored.x) <= touching(x, region.step) / 10)
         allowed = restored.is_exact & (restored.is_feasible | (is_feasible & is_near))
-        return objective(jnp.where(allowed, point, x)), allowed
+        return jnp.where(allowed, point, x), allowed
 
     spreads, doubt = spreads_at(space.start, space.box(region), in_space)
     doubt %= 2**DOUBT_BITS  # Its parameters are those of the reduced space.
     spreads = lax.map(lambda change: space.along(change, region), spreads.T).T
     binds = space.active(x, region) & ~space.linear.is_equality
     bound = jnp.any(binds[:, None] & (jnp.abs(space.linear.normals) > slope_error(x.dtype)), axis=0)
-    return _summary(spreads, doubt, x, region, bound)
+    return _summary(spreads, doubt, x, setup, bound)
+
+
+def _expected(
+    found: Curvature, information: Callable[[Vector], Residuals], x: Vector, region: Region
+) -> Curvature:
+    """With the Fisher information in place of the residuals' JᵀJ, which few counts distort."""
+    n, stencil = len(x), found.stencil
+    rows = lax.map(information, region.clip(stencil.points(x)[: 2 * n + 1]))
+    rises = rows[1:] - rows[:1]
+    changes = slopes_along(rises[:n], rises[n:], stencil.held[:, None])
+    hessian = 2 * products(changes, changes)
+    return found._replace(hessian=jnp.where(jnp.isnan(found.hessian), jnp.nan, hessian))
 
 
 def _summary(
-    spreads: Array, doubt: Count, x: Vector, region: Region, bound: Any = False
+    spreads: Array, doubt: Count, x: Vector, setup: Setup, bound: Any = False
 ) -> Uncertainty:
     """`bound`: the parameters of the inequalities that the solution lies on."""
-    usable = _is_free(x, region) | (region.widths == 0)
+    usable = _is_free(x, setup.region) | (setup.region.widths == 0)
     is_sound = (doubt & ~int(Doubt.ROUNDING)) == int(Doubt.NONE)
     known = usable & ~jnp.asarray(bound) & is_sound
     doubt |= first_match(
@@ -118,8 +148,21 @@ def _summary(
         (~jnp.all(usable), Doubt.ON_BOUND),
         default=Doubt.NONE,
     )
+    if setup.readout is not None and setup.readout.layout is not None:
+        spreads, known, doubt = _with_held(spreads, known, doubt, x, setup.readout)
     covariance = jnp.where(known[:, None] & known[None], products(spreads, spreads), jnp.nan)
     return Uncertainty(covariance, jnp.where(known, norm(spreads), jnp.nan), doubt)
+
+
+def _with_held(
+    spreads: Array, known: Array, doubt: Count, x: Vector, readout: Readout
+) -> tuple[Array, Array, Count]:
+    """A tied parameter's error is known if those of all that it follows are."""
+    slopes = jax.jacfwd(readout.expanded)(x)
+    spreads = mixed(slopes, jnp.where(known[:, None], spreads, 0))
+    concerned = (doubt & _bits(range(len(x)))) != 0
+    doubt = doubt % 2**DOUBT_BITS + _marked(concerned, readout.free)
+    return spreads, jnp.all((slopes == 0) | known[None], axis=1), doubt
 
 
 def _is_free(x: Vector, region: Region) -> Bool[Array, " n"]:
@@ -170,9 +213,15 @@ def _concerned(sides: Basis, unknown: Array) -> Count:
     """The bits of the parameters that the `unknown` sides move much further than the others do."""
     moves = jnp.abs(sides)
     far, near = (jnp.max(jnp.where(own[:, None], moves, 0), axis=0) for own in (unknown, ~unknown))
-    bits = 2 ** (DOUBT_BITS + np.minimum(np.arange(len(sides)), PARAMETER_BITS - 1))
-    marked = jnp.where(far > _FURTHER * near, bits.astype(np.int32), 0)
-    return lax.reduce(marked, np.int32(0), lax.bitwise_or, (0,))
+    return _marked(far > _FURTHER * near, range(len(sides)))
+
+
+def _marked(chosen: Array, positions: Sequence[int]) -> Count:
+    return lax.reduce(jnp.where(chosen, _bits(positions), 0), np.int32(0), lax.bitwise_or, (0,))
+
+
+def _bits(positions: Sequence[int]) -> np.ndarray:
+    return (2 ** (DOUBT_BITS + np.minimum(positions, PARAMETER_BITS - 1))).astype(np.int32)
 
 
 def _sandwich(found: Curvature, free: Array, loss: Loss, flat: Residuals) -> Float[Array, "n m"]:
