@@ -26,6 +26,9 @@ if TYPE_CHECKING:
 __all__ = ["basins", "convergence", "fit", "simplices"]
 
 _QUANTITIES = ("value", "parameters", "evaluations", "size", "condition")
+# The parts of a curve, each with the colours of its data and of its fit.
+_REAL = [("", np.real, "0.3", "C0")]
+_COMPLEX = [(", real", np.real, "C0", "C0"), (", imaginary", np.imag, "C1", "C1")]
 
 
 def simplices(
@@ -153,7 +156,7 @@ def fit(
 
     Args:
         model: As given to `curve_fit`.
-        x: Likewise. Unless it is one number per point, the points are drawn by their positions.
+        x: Likewise. Unless it is one real number per point, the points are drawn by position.
         y: Likewise.
         sol: The fit, or a saved sweep of fits. It has a band if it was made with `covariance=True`.
         sigma: As given to `curve_fit`. It adds error bars, and divides the residuals.
@@ -175,7 +178,7 @@ def fit(
     model, (x, y, weights) = _curves.model_for(model, curves), curves.one(int(chosen))
     fitted, widths = map(np.ravel, _band(model, x, y.shape, sol, level))
     y, weights = y.ravel(), None if weights is None else np.broadcast_to(weights, y.shape).ravel()
-    is_axis = getattr(x, "shape", None) == y.shape
+    is_axis = getattr(x, "shape", None) == y.shape and not np.iscomplexobj(x)
     places = np.asarray(x) if is_axis else np.arange(y.size)
     grid, curve = places, fitted
     if is_axis:
@@ -188,18 +191,24 @@ def fit(
     )
     order = np.argsort(grid)
     bars = None if weights is None else np.where(np.isnan(y), 0, 1 / np.where(weights, weights, 1))
-    top.errorbar(places, y, bars, fmt=".", color="0.3", elinewidth=0.8, label="data")
-    top.plot(grid[order], curve[order], color="C0", label="fit")
-    if np.isfinite(widths).all():
-        low, high = (curve - widths)[order], (curve + widths)[order]
-        top.fill_between(grid[order], low, high, alpha=0.3, label=f"{100 * level:g}% band")
-    else:
+    residuals = (y - fitted) * (1 if weights is None else weights)
+    has_band = np.isfinite(widths).all()
+    for suffix, part, dots, colour in _COMPLEX if np.iscomplexobj(y) else _REAL:
+        top.errorbar(
+            places, part(y), bars, fmt=".", color=dots, elinewidth=0.8, label=f"data{suffix}"
+        )
+        top.plot(grid[order], part(curve)[order], color=colour, label=f"fit{suffix}")
+        if has_band:
+            low, high = part(curve - widths)[order], part(curve + widths)[order]
+            label = f"{100 * level:g}% band{suffix}"
+            top.fill_between(grid[order], low, high, facecolor=colour, alpha=0.3, label=label)
+        bottom.plot(places, part(residuals), ".", color=dots)
+    if not has_band:
         reason = "pass covariance=True" if sol.stderr is None else "print the fit to see why"
         top.plot([], [], " ", label=f"no band: {reason}")
     top.set_ylabel("y")
     top.legend()
     bottom.axhline(0, color="C0", linewidth=1)
-    bottom.plot(places, (y - fitted) * (1 if weights is None else weights), ".", color="0.3")
     label = "residual" if weights is None else "residual / σ"
     bottom.set(xlabel="x" if is_axis else "point", ylabel=label)
     return figure

@@ -1,7 +1,7 @@
 """`least_squares` and `curve_fit`."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -14,7 +14,8 @@ from .._inputs.axes import axes_of
 from .._inputs.curves import Curves, arrange, likeliest, model_for
 from .._inputs.magnitudes import with_magnitudes_checked
 from .._inputs.misreadings import check_reading, explaining_failures
-from .._inputs.models import Misfit, OfParameters, SquaresWithGaps
+from .._inputs.models import OfParameters
+from .._inputs.noise import check_noise, with_noise
 from .._inputs.options import CONDITIONS, by_label
 from .._inputs.squares import SumOfSquares
 from .._inputs.stored import is_stored
@@ -55,6 +56,8 @@ def curve_fit(
     p0: PyTree,
     *,
     sigma: ArrayLike | None = None,
+    noise_covariance: ArrayLike | None = None,
+    likelihood: Literal["poisson"] | None = None,
     point_axes: int | str | Sequence[str] | None = None,
     loss: str = "linear",
     scale: ArrayLike = 1.0,
@@ -72,11 +75,16 @@ def curve_fit(
             unless the model indexes by them.
         y: The measurements, with the points along the last axis; or a list of curves of any
             lengths. Like the other arrays, it may be on disk, as in `sweep`. The dimensions of
-            DataArrays are matched by name, and the points lie along the one that `x` names.
+            DataArrays are matched by name, and the points lie along the one that `x` names. If it
+            is complex, so must the model be, and both parts are fitted.
         p0: The start, in any form that `minimize` takes. In it and in `x`, an array that begins
             with the leading axes of `y` holds a value for each curve.
         sigma: The measurements' standard deviations. It broadcasts against `y`, or has one number
             per curve. Only their ratios matter, unless `absolute_sigma` or a robust loss is used.
+        noise_covariance: In place of `sigma`, one matrix for the points of every curve. It allows
+            no gaps. Its scale too matters only with `absolute_sigma` or a robust loss.
+        likelihood: "poisson" for counts. The model gives their means, `sol.fun` is the deviance,
+            and the errors come from the Fisher information.
         point_axes: For images and volumes: how many trailing axes of `y` hold one data set, or the
             names of those dimensions. The model then gives an array with these axes.
         loss: As in `SumOfSquares`.
@@ -86,7 +94,8 @@ def curve_fit(
 
     Returns:
         A `Solution` whose arrays begin with the leading axes of `y`. Its `residuals` are
-        `(y - model(p, x)) / sigma`, and NaN where a point was left out. With `gather=False`, a
+        `(y - model(p, x)) / sigma`, and NaN where a point was left out. For counts they are the
+        deviance residuals, and under `noise_covariance` they are whitened. With `gather=False`, a
         `SavedSweep` of that shape.
 
     Example:
@@ -98,18 +107,23 @@ def curve_fit(
     """
     for name in sorted({"args", "has_aux"} & options.keys()):
         raise TypeError(f"`curve_fit` takes no `{name}`. Put data in `x`, or use `least_squares`.")
+    check_noise(likelihood, sigma, noise_covariance, loss)
+    if likelihood is not None:
+        options["absolute_sigma"] = True
     options |= {k: OfParameters(options[k]) for k in CONDITIONS if callable(options.get(k))}
-    at_once = is_traced(model, x, y, p0, sigma, scale, options) or _needs_whole(y, options)
+    at_once = is_traced(model, x, y, p0, sigma, noise_covariance, scale, options)
+    at_once = at_once or _needs_whole(y, options)
     found = arrange(model, (x, y, sigma), p0, point_axes, shares_p0=(False, True))
     curves, p0 = likeliest(model, found, at_once), found.start
     check_reading(model, curves, found)
     called = model_for(model, curves)
+    fun, curves = with_noise(called, curves, likelihood, noise_covariance, loss, scale)
     checked = with_magnitudes_checked(curves.args, curves.axes, keeps_integers=called is model)
     curves = curves._replace(args=checked)
     if axes_of(p0) and curves.p0 is not p0:  # Its batch was flattened, and lost its labels.
         options = by_label(p0, (), options)
     with explaining_failures(model, curves, found):
-        fits = _fit(SquaresWithGaps(Misfit(called), loss, scale), curves, p0, options)
+        fits = _fit(fun, curves, p0, options)
     return keep_indexes(fits, found.dimensions.indexes(y, len(curves.shape)))
 
 

@@ -38,6 +38,11 @@ class Loss(eqx.Module):
         flat = _joined(residuals)
         return jnp.where(jnp.isnan(flat), 0, flat) if self.has_gaps else flat
 
+    def shown(self, residuals: PyTree) -> PyTree:
+        """Only curves have gaps, and only a complex one has a pair of arrays."""
+        is_complex = self.has_gaps and isinstance(residuals, tuple)
+        return jax.lax.complex(*residuals) if is_complex else residuals
+
     def count(self, residuals: PyTree) -> Count:
         flat = _joined(residuals)
         return jnp.sum(~jnp.isnan(flat), dtype=jnp.int32) if self.has_gaps else jnp.int32(flat.size)

@@ -1,9 +1,8 @@
 """Refusing the data of a fit if the dtype cannot hold what they say."""
 
-import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +12,7 @@ import numpy as np
 from .._checks import is_traced, warn
 from .models import is_integer
 from .points import Points, Shape, axes_of_points
-from .stored import Rows, is_any_array, rows_of
+from .stored import Rows, checked, is_any_array, rows_of
 
 # The range against the rounding. That of y only adds to its noise, but that of x moves the
 # features, which may be far narrower than its range.
@@ -41,7 +40,7 @@ def with_magnitudes_checked(points: Points, axes: Points, keeps_integers: bool) 
         if not is_any_array(leaf) or is_traced(leaf) or (keeps_integers and is_integer(leaf)):
             return leaf
         name, first = "x" + jax.tree_util.keystr(path), int(axis is not None)
-        return _through(leaf, lambda values, _: _held(values, name, shape, first))
+        return checked(leaf, lambda values, _: _held(values, name, shape, first))
 
     x = jax.tree.map_with_path(checked_predictor, axes[0], x, is_leaf=lambda axis: axis is None)
     if is_traced(y, weights):
@@ -67,13 +66,7 @@ def with_magnitudes_checked(points: Points, axes: Points, keeps_integers: bool) 
         warn(f"Some curves fail. In those, {found.reason}")
         return np.where(found.is_flawed.reshape(-1, *[1] * len(shape)), np.inf, values)
 
-    return x, _through(y, checked_curves), weights
-
-
-def _through(array: Any, check: Callable[[Any, range], Any]) -> Any:
-    if isinstance(array, Rows):
-        return dataclasses.replace(array, read=lambda runs: check(array.read(runs), runs))
-    return check(array, range(len(array) if array.ndim else 0))
+    return x, checked(y, checked_curves), weights
 
 
 def _held(x: Any, name: str, shape: Shape, first: int) -> Any:
@@ -91,6 +84,8 @@ def _held(x: Any, name: str, shape: Shape, first: int) -> Any:
 
 
 def _flaws(y: np.ndarray, weights: Any) -> _Flaws:
+    if np.iscomplexobj(y):
+        y, weights = np.stack([y.real, y.imag], -1), None if weights is None else weights[..., None]
     dtype, rows = jnp.result_type(float), y.reshape(len(y), math.prod(y.shape[1:]))
     limits = np.finfo(dtype)
     high, low = (extreme.reduce(rows, axis=1).astype(float) for extreme in (np.fmax, np.fmin))

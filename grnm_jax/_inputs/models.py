@@ -32,12 +32,31 @@ class Misfit(eqx.Module):
 
     model: Callable[..., Any]
 
-    def __call__(self, p: PyTree, x: PyTree, y: Array, weights: Any, **key: Any) -> Array:
+    def __call__(self, p: PyTree, x: PyTree, y: Array, weights: Any, **key: Any) -> Any:
+        """For a complex curve, those of its real and of its imaginary part."""
         fitted = predict(self.model, p, x, y.shape, **key)
-        gaps = jnp.isnan(y)
-        residuals = jnp.where(gaps, 0, y).astype(jnp.result_type(float, fitted)) - fitted
-        residuals = residuals if weights is None else residuals * weights.astype(residuals.dtype)
-        return jnp.where(gaps, jnp.nan, jnp.where(jnp.isnan(residuals), jnp.inf, residuals))
+        if jnp.iscomplexobj(fitted) != jnp.iscomplexobj(y):
+            raise TypeError(
+                f"`y` is {y.dtype} and the model gives {fitted.dtype}, but both must be complex or"
+                " neither. To fit one part, take `.real`, `.imag` or `abs` of the complex one."
+            )
+        gaps = self._gaps(y)
+
+        def of_part(y: Array, fitted: Array) -> Array:
+            y = jnp.where(gaps, 0, y).astype(jnp.result_type(float, fitted))
+            residuals = self._residuals(y, fitted, weights)
+            return jnp.where(gaps, jnp.nan, jnp.where(jnp.isnan(residuals), jnp.inf, residuals))
+
+        if jnp.iscomplexobj(y):
+            return of_part(y.real, fitted.real), of_part(y.imag, fitted.imag)
+        return of_part(y, fitted)
+
+    def _gaps(self, y: Array) -> Array:
+        return jnp.isnan(y)
+
+    def _residuals(self, y: Array, fitted: Array, weights: Any) -> Array:
+        residuals = y - fitted
+        return residuals if weights is None else residuals * weights.astype(residuals.dtype)
 
 
 class OfParameters(eqx.Module):

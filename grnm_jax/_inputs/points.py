@@ -55,8 +55,6 @@ def _read(value: Any, name: str) -> Any:
 
 def _read_values(given: Any, dimensions: Dimensions) -> Any:
     y, count = _read(given, "y"), dimensions.count
-    if np.iscomplexobj(y):
-        raise TypeError("`y` is complex. Join its real and imaginary parts along the last axis.")
     if dimensions.sizes:
         y = rearranged(y, tuple(map(dims_of(given).index, dimensions.sizes)))
     size = math.prod(y.shape)
@@ -68,6 +66,8 @@ def _read_values(given: Any, dimensions: Dimensions) -> Any:
 
 def _read_sigma(given: Any, shape: Shape, dimensions: Dimensions) -> Any:
     sigma, count, order = _read(given, "sigma"), dimensions.count, dimensions.order_of(given)
+    if np.iscomplexobj(sigma):
+        raise TypeError("`sigma` must be real. For a complex `y` it is that of each part.")
     batch, own = shape[:-count], tuple(range(sigma.ndim))
     if order is not None and len(dimensions.shared_with(given)) == sigma.ndim:
         rank = len(shape) if dimensions.is_per_curve(given) else count

@@ -183,6 +183,13 @@ def rows_of(array: Any, runs: range) -> Any:
     return array.read(runs) if isinstance(array, Rows) else array[runs.start : runs.stop]
 
 
+def checked(array: Any, check: Callable[[Any, range], Any]) -> Any:
+    """What `check` makes of its rows: now, or when they are read."""
+    if isinstance(array, Rows):
+        return dataclasses.replace(array, read=lambda runs: check(array.read(runs), runs))
+    return check(array, range(len(array) if array.ndim else 0))
+
+
 def row_bytes(array: Any) -> int:
     return math.prod(array.shape[1:]) * array.dtype.itemsize
 

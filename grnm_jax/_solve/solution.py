@@ -161,6 +161,7 @@ def named(solution: Solution, names: Sequence[str]) -> Solution:
 def arranged(flat: Solution, state: State) -> Solution:
     """`figures` in the start's form, with what the state holds as it is."""
     layout, tally, history = state._layout, state._run.tally, state._run.history
+    loss = state._setup.loss
     if history is not None:
         rows = history.x if layout.held is None else jax.vmap(layout.expanded)(history.x)
         history = replace(history, x=layout.parameters(rows))
@@ -170,7 +171,7 @@ def arranged(flat: Solution, state: State) -> Solution:
         stderr=None if flat.stderr is None else layout.parameters(flat.stderr),
         history=history,
         aux=tally.aux,
-        residuals=tally.residuals,
+        residuals=tally.residuals if loss is None else loss.shown(tally.residuals),
         state=state,
     )
 
