@@ -44,7 +44,9 @@ class Curves(NamedTuple):
     @property
     def blank_inputs(self) -> tuple[PyTree, PyTree]:
         """One curve's p and x, for a look at shapes."""
-        layout, p = read_start(_pick(with_blanks(leave_stored(self.p0, "p0")), self.p0_axes, 0))
+        starts = with_blanks(leave_stored(self.p0, "p0"))
+        starts = read_tree(starts, "p0") if axes_of(starts) else starts
+        layout, p = read_start(_pick(starts, self.p0_axes, 0))
         return layout.unflatten(p), _pick(with_blanks(self.args[0]), self.axes[0], 0)
 
     def one(self, curve: int) -> Points:
