@@ -35,25 +35,36 @@ def eliminate(matrix: Bases, pivoted: Masks, least: Numbers | float) -> tuple[Ba
 def least_squares(
     rows: Rows, vector: Float[Array, "columns *runs"]
 ) -> tuple[Vectors, Float[Array, "columns *runs"]]:
-    """The multiples of the rows that best cancel a vector, and what is left: by Gram-Schmidt.
+    """The multiples of the rows that best cancel a vector, and what is left.
 
     A row's largest element is 1. One that is zero, or depends on those before, gets no multiple.
     """
-    n, m = rows.shape[:2]
-    least = m * (8 * float(jnp.finfo(rows.dtype).eps)) ** 2
+    least = rows.shape[1] * (8 * float(jnp.finfo(rows.dtype).eps)) ** 2
+    multiples, left = orthogonalised(jnp.concatenate([rows, vector[None]]), len(rows), least)
+    return multiples[-1], left[-1]
+
+
+def orthogonalised(
+    rows: Rows, count: int, least: float, weights: Float[Array, "columns *runs"] | None = None
+) -> tuple[Rows, Rows]:
+    """Each row without its parts along the first `count` before it, by Gram-Schmidt.
+
+    First come the multiples of those that each now holds. One whose square is not above `least` is
+    passed over.
+    """
+    m = rows.shape[1]
 
     def reduce(table: Rows, k: Count) -> tuple[Rows, None]:
         own = row(table, k)
-        overlaps = times(table[:, :m], own[:m])
+        overlaps = times(table[:, :m], own[:m] if weights is None else own[:m] * weights)
         pivot = row(overlaps, k)
         factors = jnp.where((positions(overlaps) > k) & (pivot > least), overlaps / pivot, 0)
         return table - factors[:, None] * own[None], None
 
-    table = jnp.concatenate([rows, vector[None]])
-    tags = is_diagonal(lax.broadcast_in_dim(0, (n + 1, n, *rows.shape[2:]), ()))
-    table = jnp.concatenate([table, tags.astype(rows.dtype)], axis=1)
-    last = lax.scan(reduce, table, lax.iota(jnp.int32, n))[0][n]
-    return last[m:], last[:m]
+    tags = is_diagonal(lax.broadcast_in_dim(0, (len(rows), count, *rows.shape[2:]), ()))
+    table = jnp.concatenate([rows, tags.astype(rows.dtype)], axis=1)
+    table, _ = lax.scan(reduce, table, lax.iota(jnp.int32, count))
+    return table[:, m:], table[:, :m]
 
 
 def triangular(basis: Bases) -> Bases:

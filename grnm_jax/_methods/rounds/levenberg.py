@@ -4,36 +4,29 @@ Steps are multiples of `sides`, the differences that gave the Jacobian. A trial 
 the residuals bend, so a further one can follow a curved valley without new differences.
 """
 
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from ..._codes import Step
-from ..._geometry.conjugate import combined, eliminate, mixed, products, times
+from ..._geometry.conjugate import combined, mixed, products, times
+from ..._geometry.damping import FIRST_RADIUS, damped, next_radius, step_by
 from ..._geometry.region import Place
 from ..._geometry.runs import (
     Bases,
     Counts,
     Flags,
-    Masks,
     Numbers,
     Vectors,
-    diagonal,
     finite_or,
     is_diagonal,
-    repeat_where,
     spans,
 )
 from ..._trees import replace, select
 from .steps import AbstractSteps, Proposal, Round, parted
 
-_FIRST_RADIUS = 0.5  # Like every length here, against the parameters' sizes.
-_POOR, _GOOD = 0.25, 0.75  # The gain of a step, against the model's.
-_SLACK = 1.3  # A step may be this much longer than the radius.
-_MOST_DAMPINGS = 8
-_CANCELLED = 100.0  # What is left of effects that cancel is not trusted below so many roundings.
 _WORTH_A_TRY = 0.2  # A correction's gain, against the step's.
 _MOST_CORRECTIONS = 2
 _COARSE, _LONGEST = 1e-3, 5e-3  # A difference, against the latest step and at most.
@@ -64,7 +57,7 @@ class Levenberg(AbstractSteps):
         square, residuals = lax.broadcast(zeros, x.shape[:1]), lax.broadcast(zero, (count,))
         return cls(
             **dict(basis=square, sides=square, factor=square, step=zeros, slopes=zeros),
-            **dict(unit=zero + 1, gain=zero, length=zero, radius=zero + _FIRST_RADIUS),
+            **dict(unit=zero + 1, gain=zero, length=zero, radius=zero + FIRST_RADIUS),
             residuals=residuals,
             corrections=jnp.zeros_like(zero, jnp.int32),
             is_coarse=jnp.ones_like(zero, bool),
@@ -73,7 +66,7 @@ class Levenberg(AbstractSteps):
     def restarted(self, basis: Bases, unit: Numbers) -> Self:
         zero = jnp.zeros_like(unit)
         return replace(
-            self, basis=basis, unit=unit, gain=zero, length=zero, radius=zero + _FIRST_RADIUS
+            self, basis=basis, unit=unit, gain=zero, length=zero, radius=zero + FIRST_RADIUS
         )
 
     def basis_slopes(self) -> Vectors:
@@ -98,18 +91,17 @@ class Levenberg(AbstractSteps):
 
         # With the trial's residuals in place of the model's, the same damping gives a better step.
         at_trial = times(changes, told.residuals[0] * scale)
-        back = _solve(self.factor, at_trial - slopes - times(gram, self.step))
+        back = step_by(self.factor, at_trial - slopes - times(gram, self.step))
         promised = told.values[0] - unit * _gain(back, at_trial, gram)
         corrects = ~accepted & (promised < place.value - _WORTH_A_TRY * self.gain)
         corrects &= (self.corrections < _MOST_CORRECTIONS) & ~is_coarse
 
-        radius = jnp.where(
-            corrects | (~accepted & is_coarse), self.radius, self._radius_after(told)
-        )
-        step, factor, mix, length = _damped(gram, slopes, sides, radius, place)
-        damped = step, factor, unit * _gain(step, slopes, gram), length
+        radius = next_radius(self.radius, self.length, self.gain, told.fall)
+        radius = jnp.where(corrects | (~accepted & is_coarse), self.radius, radius)
+        step, factor, mix, length = damped(gram, slopes, sides, radius, place)
+        anew = step, factor, unit * _gain(step, slopes, gram), length
         corrected = self.step + back, self.factor, self.gain, self.length
-        step, factor, gain, length = select(corrects, corrected, damped)
+        step, factor, gain, length = select(corrects, corrected, anew)
         way, promise = combined(step, sides), gain
         if region.is_bounded:
             room = jnp.clip(region.room(x, way), 0, 1)
@@ -148,77 +140,6 @@ class Levenberg(AbstractSteps):
         sides = jnp.where(is_diagonal(sides) & (jnp.abs(sides) < least), least, sides)
         return self, place.region.point_inward(trial, sides)
 
-    def _radius_after(self, told: Round) -> Numbers:
-        gain, length = told.fall, self.length
-        kept = jnp.where(
-            gain > _GOOD * self.gain, jnp.maximum(self.radius, 2 * length), self.radius
-        )
-        shorter = jnp.where(gain > 0, length / 2, length / 4)
-        return jnp.where(
-            self.gain > 0, jnp.where(gain > _POOR * self.gain, kept, shorter), self.radius
-        )
-
 
 def _gain(step: Vectors, slopes: Vectors, gram: Bases) -> Numbers:
     return -jnp.sum(step * (slopes + times(gram, step) / 2), axis=0)
-
-
-def _solve(factor: Bases, slopes: Vectors) -> Vectors:
-    return -combined(times(factor, slopes), factor)
-
-
-class _Damping(NamedTuple):
-    step: Vectors
-    factor: Bases
-    mix: Bases
-    length: Numbers
-    damping: Numbers
-    pinned: Masks
-    """The parameters that stay on their bounds."""
-    tries: Counts
-    again: Flags
-
-
-def _damped(
-    gram: Bases, slopes: Vectors, sides: Bases, radius: Numbers, place: Place
-) -> tuple[Vectors, Bases, Bases, Numbers]:
-    """The best step that is no longer than `radius`, its factor, that for all rows, its length."""
-    x, region, eps = place.x, place.region, float(jnp.finfo(radius.dtype).eps)
-    scaled = sides / place.size[None]
-    metric, own = products(scaled, scaled), is_diagonal(gram)
-    widths, curvatures, lengths = diagonal(metric), diagonal(gram), diagonal(sides)
-    pinned = widths == 0
-    if region.is_bounded:
-        pinned |= region.is_blocked(x, -slopes * lengths)
-    steepest = jnp.max(jnp.where(widths > 0, curvatures / widths, 0), axis=0)
-    # Along a side on which the parameters' effects cancel, a step adds their rounding to the sum.
-    uncancelled = times(sides * sides, finite_or(curvatures / (lengths * lengths), 0))
-    curvatures += (_CANCELLED * eps) ** 2 * uncancelled
-
-    def improve(old: _Damping) -> _Damping:
-        free, matrix = ~old.pinned, gram + old.damping[None, None] * metric
-        scale = finite_or(lax.rsqrt(curvatures + old.damping[None] * widths), 0)
-        matrix = jnp.where(free[:, None] & free[None], matrix * scale[:, None] * scale[None], 0)
-        mix, pivots = eliminate(jnp.where(own, 1 + 4 * eps, matrix), free, 4 * eps)
-        mix *= scale[None] * lax.rsqrt(jnp.maximum(pivots, 4 * eps))[:, None]
-        factor = jnp.where(free[:, None], mix, 0)
-        step = _solve(factor, slopes)
-        way = combined(step, scaled)
-        length = jnp.sqrt(jnp.sum(way * way, axis=0))
-        # Newton's method on 1/length, which is nearly linear in the damping (Moré, 1978).
-        bend = times(factor, times(scaled, way / length[None]))
-        is_long, pins, pinned = length > _SLACK * radius, jnp.zeros_like(old.again), old.pinned
-        if region.is_bounded:
-            blocked = region.is_blocked(x, way) & free
-            pins, pinned = jnp.any(blocked, axis=0), pinned | blocked
-        more = jnp.where(pins, 0, (length / radius - 1) / jnp.sum(bend * bend, axis=0))
-        share = jnp.where(is_long, radius / length, 1)
-        tries = jnp.where(pins, old.tries, old.tries + 1)
-        again = (is_long | pins) & (tries < _MOST_DAMPINGS)
-        changes = step * share[None], factor, mix, share * length
-        return _Damping(*changes, old.damping + more, pinned, tries, again)
-
-    least = eps * jnp.minimum(eps * steepest, 1)  # One steep parameter must not stop the rest.
-    counters = jnp.zeros_like(radius, jnp.int32), jnp.ones_like(radius, bool)
-    first = _Damping(slopes, gram, gram, radius, least, pinned, *counters)
-    return repeat_where(lambda last: last.again, improve, first, (gram, x))[:4]
