@@ -54,6 +54,11 @@ class Loss(eqx.Module):
         terms = scale**2 * _RHO[self.name]((flat / scale) ** 2)
         return jnp.where(jnp.isinf(flat), jnp.inf, terms)  # A bounded ρ would hide a failure.
 
+    def pulls_and_weights(self, flat: Residuals) -> tuple[Residuals, Residuals]:
+        """The first and second derivatives of the terms."""
+        slope = jax.grad(lambda r: jnp.sum(self.terms(r)))
+        return jax.jvp(slope, (flat,), (jnp.ones_like(flat),))
+
     def value(self, residuals: PyTree) -> Scalar:
         return jnp.sum(self.terms(self.flat(residuals)))
 

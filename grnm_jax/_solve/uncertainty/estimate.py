@@ -30,7 +30,8 @@ from ..._types import Basis, Count, Flag, Residuals, Scalar, Vector
 from ..readout import Readout
 from .measure import Curvature, measure
 
-_HIDDEN = 0.2  # In standard errors. Rounding that hides less adds under 2% to them.
+HIDDEN = 0.2  # In standard errors. Rounding that hides less adds under 2% to them.
+_CLEAR = 20.0  # What a side shows by itself, against its error and against all that it shows.
 _FURTHER = 30.0  # A side that is not quite conjugate strays by up to ten lengths of another.
 
 
@@ -132,14 +133,19 @@ def _expected(
     rises = rows[1:] - rows[:1]
     changes = slopes_along(rises[:n], rises[n:], stencil.held[:, None])
     hessian = 2 * products(changes, changes)
-    return found._replace(hessian=jnp.where(jnp.isnan(found.hessian), jnp.nan, hessian))
+    # The means round far less than the deviance, so they may resolve a side that the check did not.
+    _, pivots = eliminate(hessian, jnp.ones(n, bool), 0.0)
+    error = norm(2 * (rises[:n] - changes)) + float(jnp.finfo(x.dtype).eps) * norm(rows[0])
+    is_clear = pivots > 2 * (_CLEAR * error) ** 2 + diagonal(hessian) / _CLEAR
+    is_unknown = jnp.isnan(found.hessian) & ~is_clear[None]
+    return found._replace(hessian=jnp.where(is_unknown, jnp.nan, hessian))
 
 
 def _summary(
     spreads: Array, doubt: Count, x: Vector, setup: Setup, bound: Any = False
 ) -> Uncertainty:
     """`bound`: the parameters of the inequalities that the solution lies on."""
-    usable = _is_free(x, setup.region) | (setup.region.widths == 0)
+    usable = is_free(x, setup.region) | (setup.region.widths == 0)
     is_sound = (doubt & ~int(Doubt.ROUNDING)) == int(Doubt.NONE)
     known = usable & ~jnp.asarray(bound) & is_sound
     doubt |= first_match(
@@ -165,7 +171,7 @@ def _with_held(
     return spreads, jnp.all((slopes == 0) | known[None], axis=1), doubt
 
 
-def _is_free(x: Vector, region: Region) -> Bool[Array, " n"]:
+def is_free(x: Vector, region: Region) -> Bool[Array, " n"]:
     if not region.is_bounded:
         return jnp.ones_like(x, bool)
     return ~region.near_bound(x, touching(x, region.step))
@@ -180,8 +186,8 @@ def _spreads_of(
     is_absolute: bool,
 ) -> tuple[Float[Array, "n k"], Count]:
     """A factor of the covariance, with a row for each parameter, and any reason to doubt it."""
-    free = _is_free(x, region)
-    factor = root = _inverse_factor(found.hessian, free)
+    free = is_free(x, region)
+    factor = root = inverse_factor(found.hessian, free)
     variance: Scalar | float = 0.5  # The rise over one standard error.
     if loss is not None:
         points = loss.count(residuals).astype(x.dtype)
@@ -203,7 +209,7 @@ def _spreads_of(
         (jnp.any(unknown & found.stencil.held), Doubt.NEAR_BOUND),
         (~jnp.all(lax.is_finite(root)), unresolved),
         (~jnp.all(lax.is_finite(spreads)), Doubt.FEW_POINTS),
-        (matters & (2 * found.noise > _HIDDEN**2 * variance), Doubt.ROUNDING),
+        (matters & (2 * found.noise > HIDDEN**2 * variance), Doubt.ROUNDING),
         default=Doubt.NONE,
     )
     return spreads, doubt
@@ -229,13 +235,12 @@ def _sandwich(found: Curvature, free: Array, loss: Loss, flat: Residuals) -> Flo
     n, rises = len(free), found.residuals[1:] - found.residuals[:1]
     changes = slopes_along(rises[:n], rises[n : 2 * n], found.stencil.held[:, None])
     changes = jnp.where(free[:, None], changes, 0)
-    slope = jax.grad(lambda r: jnp.sum(loss.terms(r)))
-    pulls, weights = jax.jvp(slope, (flat,), (jnp.ones_like(flat),))
-    root = _inverse_factor(products(changes * weights[None], changes), free)
+    pulls, weights = loss.pulls_and_weights(flat)
+    root = inverse_factor(products(changes * weights[None], changes), free)
     return products(products(root, root), changes.T) * pulls[None]
 
 
-def _inverse_factor(matrix: Basis, free: Array) -> Basis:
+def inverse_factor(matrix: Basis, free: Array) -> Basis:
     """F, where F Fᵀ inverts the free rows and columns. Not finite unless those are definite."""
     scale = jnp.where(free, lax.rsqrt(diagonal(matrix)), 0)
     scaled = jnp.where(free[:, None] & free[None], matrix * scale[:, None] * scale[None], 0)
