@@ -3,8 +3,8 @@
     python -m tests.stored_runs tests/fixtures/format_N
     python -m tests.stored_runs tests/fixtures/NEW_KIND_OF_RUN default
 
-The second form writes only the named methods' states, or `squares`, `constrained`, `rough` or
-`sweeps`. A folder is written once, by the first commit that has its format, and never again.
+The second form writes only the named methods' states, or `squares`, `constrained`, `rough`,
+`held` or `sweeps`. A folder is written once, by the first commit that has its format, never again.
 """
 
 import sys
@@ -129,6 +129,15 @@ def constrained_batch(budgets):
     return jax.vmap(lambda n: grnm.init(START, max_evals=n, **options))(np.asarray(budgets))
 
 
+def held_batch(budgets, **held):
+    """The least point of `bowl` is (1, 2), and the last parameter is 3 there."""
+    begin = jax.vmap(lambda n: grnm.init([*START, 3], max_evals=n, lower=-5, **held))
+    return begin(np.asarray(budgets))
+
+
+HELD = {"fixed": dict(fixed=[2]), "tied": dict(tied={2: lambda x: x[0] + x[1]})}
+
+
 def finish_stored(folder, name, driver, like=None):
     """Check that a stored run asks for the point that it did then, and run it to its end."""
     state = grnm.load(folder / f"{name}.npz", like).extend(10_000)
@@ -171,6 +180,10 @@ def write(folder, only=()):
         state, _ = drive(batch(grnm.GRNM(), range(20, 900, 40)), fun=wedge)
         grnm.save(folder / "rough.npz", state)
         keep("rough", grnm.solution(state), next=np.asarray(grnm.ask(state.extend(10_000)))[None])
+    for name, held in HELD.items() if "held" in only or not only else ():
+        state, _ = drive(held_batch(range(1, 50, 6), **held))
+        grnm.save(folder / f"{name}.npz", state)
+        keep(name, grnm.solution(state), next=drive(state.extend(10_000), NEXT_POINTS)[1])
     if "sweeps" in only or not only:
         write_sweeps(folder, keep)
     if not only:

@@ -14,6 +14,9 @@ from jax.sharding import PartitionSpec
 import grnm_jax as grnm
 from grnm_jax._inputs.options import DEFAULT_METHOD, read_problem
 
+from .. import stored_runs
+from ..helpers import FIXTURES
+
 LOCAL = dict(method=grnm.GRNM(fallback=False))
 X = np.linspace(-4, 6, 60)
 TRUTH = dict(a1=2.0, a2=1.0, centre=0.3, split=2.0, width=0.7)
@@ -264,6 +267,19 @@ def test_a_saved_run_goes_on_with_what_it_held(held, tmp_path):
         like = grnm.init([1, 1, 1], **options)
     sol = grnm.resume(distance, grnm.load(tmp_path / "run", like), max_evals=1000)
     np.testing.assert_allclose(sol.x, [0, 4, 6] if like else [1, 4, 7], atol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", stored_runs.HELD)
+def test_stored_runs_with_held_parameters_open(name):
+    folder, like = FIXTURES / "held", stored_runs.held_batch([1], **stored_runs.HELD[name])
+    like = like if name == "tied" else None
+    found = stored_runs.figures(grnm.solution(grnm.load(folder / f"{name}.npz", like)))
+    with np.load(folder / "expected.npz") as file:
+        for key in ("['x']", "['fun']", "['nfev']", "['simplex']"):
+            np.testing.assert_array_equal(found[key], file[f"{name}/{key}"])
+    sol = stored_runs.finish_stored(folder, name, stored_runs.drive, like)
+    np.testing.assert_allclose(sol.x, np.broadcast_to([1, 2, 3], sol.x.shape), atol=1e-5)
 
 
 def test_a_new_tie_of_the_same_form_and_a_new_fixed_value_compile_nothing(compilations):
