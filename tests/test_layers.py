@@ -14,7 +14,7 @@ LAYERS = [
     {"_solve"},
     {"_files"},
     {"_sweep"},
-    {"_api"},
+    {"_api", "_shared"},
     {"compat", "plot", "problems", "__init__"},
 ]
 

@@ -1,28 +1,28 @@
 """`least_squares` and `curve_fit`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, Literal
 
-import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from .._checks import is_traced
 from .._files.checkpoint import read_manifest
 from .._inputs.axes import axes_of
-from .._inputs.curves import Curves, arrange, likeliest, model_for
+from .._inputs.curves import arrange, likeliest, model_for
 from .._inputs.magnitudes import with_magnitudes_checked
 from .._inputs.misreadings import check_reading, explaining_failures
 from .._inputs.models import OfParameters
+from .._inputs.names import read_names
 from .._inputs.noise import check_noise, with_noise
 from .._inputs.options import CONDITIONS, by_label
 from .._inputs.squares import SumOfSquares
 from .._inputs.stored import is_stored
-from .._solve.solution import Solution
+from .._shared.fit import fit_globally
+from .._shared.reading import accepted
+from .._solve.solution import Solution, with_names
 from .._solve.table import keep_indexes
-from .._sweep.chunking import CHUNKING_OPTIONS
-from .._sweep.run import run_sweep
+from .each import fit_each
 from .minimize import minimize
 
 
@@ -58,6 +58,7 @@ def curve_fit(
     sigma: ArrayLike | None = None,
     noise_covariance: ArrayLike | None = None,
     likelihood: Literal["poisson"] | None = None,
+    shared: Collection[Any] | None = None,
     point_axes: int | str | Sequence[str] | None = None,
     loss: str = "linear",
     scale: ArrayLike = 1.0,
@@ -85,6 +86,8 @@ def curve_fit(
             no gaps. Its scale too matters only with `absolute_sigma` or a robust loss.
         likelihood: "poisson" for counts. The model gives their means, `sol.fun` is the deviance,
             and the errors come from the Fisher information.
+        shared: The names of parameters that have one value for all the curves, which then make
+            one problem. Each curve's row of the result has that value.
         point_axes: For images and volumes: how many trailing axes of `y` hold one data set, or the
             names of those dimensions. The model then gives an array with these axes.
         loss: As in `SumOfSquares`.
@@ -110,9 +113,11 @@ def curve_fit(
     check_noise(likelihood, sigma, noise_covariance, loss)
     if likelihood is not None:
         options["absolute_sigma"] = True
+    names = read_names(p0, shared, "shared")
+    options = options if names is None else accepted(options)
     options |= {k: OfParameters(options[k]) for k in CONDITIONS if callable(options.get(k))}
     at_once = is_traced(model, x, y, p0, sigma, noise_covariance, scale, options)
-    at_once = at_once or _needs_whole(y, options)
+    at_once = at_once or names is not None or _needs_whole(y, options)
     found = arrange(model, (x, y, sigma), p0, point_axes, shares_p0=(False, True))
     curves, p0 = likeliest(model, found, at_once), found.start
     check_reading(model, curves, found)
@@ -120,10 +125,14 @@ def curve_fit(
     fun, curves = with_noise(called, curves, likelihood, noise_covariance, loss, scale)
     checked = with_magnitudes_checked(curves.args, curves.axes, keeps_integers=called is model)
     curves = curves._replace(args=checked)
-    if axes_of(p0) and curves.p0 is not p0:  # Its batch was flattened, and lost its labels.
+    # Its batch is flattened, which loses its labels.
+    if names is not None or (axes_of(p0) and curves.p0 is not p0):
         options = by_label(p0, (), options)
     with explaining_failures(model, curves, found):
-        fits = _fit(fun, curves, p0, options)
+        if names is None:
+            fits = fit_each(fun, curves, p0, options)
+        else:
+            fits = with_names(fit_globally(fun, curves, names, options), p0)
     return keep_indexes(fits, found.dimensions.indexes(y, len(curves.shape)))
 
 
@@ -132,24 +141,3 @@ def _needs_whole(y: Any, options: dict[str, Any]) -> bool:
     has_integers = is_stored(y) and np.dtype(y.dtype).kind != "f"
     manifest = has_integers and options.get("checkpoint") and read_manifest(options["checkpoint"])
     return bool(manifest and manifest.is_early)
-
-
-def _fit(fun: SumOfSquares, curves: Curves, p0: PyTree, options: dict[str, Any]) -> Any:
-    sweeps = options.keys() & {*CHUNKING_OPTIONS, "option_axes"}
-    if not (curves.shape or sweeps):
-        return minimize(fun, curves.p0, curves.args, **options)
-    if sweeps or not is_traced(fun, curves, options):
-        return _swept(fun, curves, p0, options)
-    fit = eqx.filter_vmap(
-        lambda p0, args: minimize(fun, p0, args, **options),
-        in_axes=(curves.p0_axes, curves.axes),
-    )
-    arrays, rest = eqx.partition(fit(curves.p0, curves.args), eqx.is_array)
-    return eqx.combine(jax.tree.map(lambda a: a.reshape(curves.shape + a.shape[1:]), arrays), rest)
-
-
-def _swept(fun: SumOfSquares, curves: Curves, p0: PyTree, options: dict[str, Any]) -> Any:
-    (x, y, weights), (x_axes, _, weights_axis) = curves.args, curves.axes
-    args = x, y if curves.shape else y[None], weights
-    options = dict(x0_axis=curves.p0_axes, args_axes=(x_axes, 0, weights_axis), **options)
-    return run_sweep(fun, curves.p0, args, options, curves.shape, p0 if axes_of(p0) else None)

@@ -85,7 +85,10 @@ def _held(x: Any, name: str, shape: Shape, first: int) -> Any:
 
 def _flaws(y: np.ndarray, weights: Any) -> _Flaws:
     if np.iscomplexobj(y):
-        y, weights = np.stack([y.real, y.imag], -1), None if weights is None else weights[..., None]
+        y, weights = (
+            np.stack([np.real(y), np.imag(y)], -1),
+            None if weights is None else weights[..., None],
+        )
     dtype, rows = jnp.result_type(float), y.reshape(len(y), math.prod(y.shape[1:]))
     limits = np.finfo(dtype)
     high, low = (extreme.reduce(rows, axis=1).astype(float) for extreme in (np.fmax, np.fmin))

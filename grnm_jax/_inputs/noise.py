@@ -35,7 +35,7 @@ def with_noise(
         if np.iscomplexobj(y):
             raise TypeError('`y` is complex, but `likelihood="poisson"` is for counts.')
         y = _refusing(y, lambda counts: counts < 0, _NEGATIVE)
-        return Counts(Deviance(model)), curves._replace(args=(x, y, weights))
+        return Counts(Deviance(model), loss, scale), curves._replace(args=(x, y, weights))
     if noise_covariance is None:
         return SquaresWithGaps(Misfit(model), loss, scale), curves
     weights, matrix = read_covariance(noise_covariance, curves.point_shape)
