@@ -16,6 +16,8 @@ pytestmark = pytest.mark.slow
 EXPECTED = {
     "calibration": (r"error of the midpoint: (\S+)", 0, 0.03),
     "image_fit": (r"hold the truth: (\S+)", 0.93, 0.97),
+    "photon_spots": (r"standard errors: (\S+)", 0.95, 1.07),
+    "global_fit": (r"splitting: (\S+)", 13.5, 14.5),
     "quantile_fits": (r"over the linear program: (\S+)", 0, 1e-3),
     "portfolios": (r"error of a weight: (\S+)", 0, 2e-3),
     "global_search": (r"(\d+) minima", 6, 6),
