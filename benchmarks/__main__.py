@@ -10,6 +10,8 @@ SCRIPTS = {
     "first_answer": False,
     "jobs": False,
     "bulk_fits": False,
+    "counts": False,
+    "global_fits": False,
     "portfolios": False,
     "speed": False,
     "schedules": False,
