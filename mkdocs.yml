@@ -3,6 +3,7 @@ theme: readthedocs
 nav:
   - Getting started: index.md
   - Fits and standard errors: fitting.md
+  - Models and their data: models.md
   - Constraints: constraints.md
   - Inputs: inputs.md
   - Batching and hardware: batching.md
