@@ -71,6 +71,13 @@ def test_counts_give_the_likelihoods_maximum_and_fishers_errors(height, dtype):
         np.testing.assert_allclose([fits.fun[k], np.nansum(fits.residuals[k] ** 2)], deviance, 1e-3)
 
 
+def test_a_background_on_its_bound_leaves_the_other_errors():
+    with jax.enable_x64(False):
+        y = np.random.default_rng(0).poisson(decay([20, 0.8, 0], T, np), (300, len(T)))
+        fits = grnm.curve_fit(decay, T, y, [20, 0.5, 1], lower=0, **POISSON, **LOCAL)
+    assert np.sum(fits.x[:, 2] == 0) > 100 and np.isfinite(fits.stderr[:, :2]).all()
+
+
 @pytest.mark.slow
 def test_a_model_that_goes_negative_meets_a_wall():
     def line(p, t):

@@ -89,12 +89,13 @@ class Stencil(eqx.Module):
 
         Beside a large baseline, a rounding of another parameter changes nothing. So the last points
         go along every side, about as far as the coarsest parameter goes along its own. They
-        leave out the sides at a bound, whose slopes would pass for rounding.
+        leave out the sides at a bound: their slopes would pass for rounding, and a point that is
+        lower by luck would take a parameter off its bound.
         """
         step = region.fit_step(x, _CLOSE * spacing(x, region.step))
         share = jnp.max(jnp.where(self.is_longest, 0, jnp.abs(step / diagonal(self.sides))), axis=0)
         own = along_axes(step)
-        moves = own + jnp.where(self.held, 0, share[None] / 2)[:, None] * self.sides
+        moves = jnp.where(self.held[:, None], 0, own + share[None, None] / 2 * self.sides)
         moves = lax.broadcast(moves, (EXTRA_CLOSE_POINTS,))
         turns = (positions(moves, 0) + positions(moves, 1)).astype(x.dtype)
         extra = jnp.sum((jnp.fmod(turns, EXTRA_CLOSE_POINTS) - 1.5) * moves, axis=1)
