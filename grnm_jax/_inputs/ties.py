@@ -71,7 +71,8 @@ class Ties(eqx.Module):
 def _positions_read(function: Callable[[Vector], Vector], like: Vector) -> set[int]:
     """Each element is marked with its position, and followed until something computes with it."""
     with jax.ensure_compile_time_eval():  # So that indices are known.
-        closed = jax.make_jaxpr(function)(jax.ShapeDtypeStruct(like.shape, like.dtype))
+        with jax.disable_jit():  # Or a pick such as `jnp.take` would hide in a call.
+            closed = jax.make_jaxpr(function)(jax.ShapeDtypeStruct(like.shape, like.dtype))
         pairs = zip(closed.jaxpr.constvars, closed.consts, strict=True)
         known = {variable: const for variable, const in pairs if not is_traced(const)}
         marks = {closed.jaxpr.invars[0]: np.arange(len(like), dtype=like.dtype)}

@@ -154,7 +154,7 @@ def test_ties_are_computed_in_the_order_that_they_need():
 
     tied = {
         0: lambda p: p[np.array([2, 3])].sum(),
-        1: lambda p: 1 - p[3:].sum(),
+        1: lambda p: 1 - p[4:].sum() - jnp.take(p, 3),
         2: unpacked,
     }
     layout = request([np.nan, np.nan, np.nan, 5.0, 7.0], tied=tied).layout
