@@ -27,10 +27,10 @@ _MOST_BEND = 0.3  # Against the change. Beyond it, a difference is no slope.
 class Differences(NamedTuple):
     centre: Residuals
     changes: Float[Array, "n m"]
-    """Over each of the `lengths`. Zero where they are not usable."""
+    """Over each of the `lengths`. Zero where they are not finite, or only rounding."""
     lengths: Vector
     is_blind: Bool[Array, " n"]
-    """The parameters that have an effect, but no slope that a difference could show."""
+    """The parameters that have an effect, but whose change is only a secant, as across a kink."""
     rounding: Scalar
     """The norm of the residuals' rounding errors."""
     evaluations: Count
@@ -78,7 +78,7 @@ def differences(
         parts = changes / rounding, 2 * (ahead - changes) / rounding
         change, bend = (jnp.sqrt(jnp.sum(part * part, axis=1)) for part in parts)
         is_blind = ~(bend - _IN_BEND <= _MOST_BEND * change) | ~lax.is_finite(change)
-        changes = jnp.where((~is_blind & (change > _IN_BEND))[:, None], changes, 0)
+        changes = jnp.where((lax.is_finite(change) & (change > _IN_BEND))[:, None], changes, 0)
         lengths, count = jnp.where(lengths == 0, 1, lengths), old.found.evaluations + len(rows)
         found = Differences(centre, changes, lengths, is_blind, rounding, count)
 

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._geometry.conjugate import orthogonalised, products, times
 from .._geometry.runs import finite_or
+from .._solve.uncertainty.estimate import is_free
 from .._types import Count, Flag, Residuals, Scalar, Vector
 from .differences import Differences, differences
 from .problem import Curve, Problem
@@ -35,7 +36,7 @@ class Share(NamedTuple):
     lengths: Vector
     """Of the differences that were of use. Otherwise zero."""
     is_blind: Flag
-    """To some shared parameter, as in `Differences`."""
+    """To some shared parameter off its bounds, as in `Differences`."""
     is_sound: Flag
     """Whether the own parameters can be told apart. If not, they may make up for the shared."""
     evaluations: Count
@@ -81,9 +82,9 @@ def share_of(problem: Problem, size: Vector, curve: Curve, lengths: Vector) -> S
         effects=squares[shared] * (size / found.lengths[shared]) ** 2,
         follows=moves[:-1],
         correction=moves[-1],
-        lengths=jnp.where(jnp.any(found.changes != 0, axis=1), jnp.abs(found.lengths), 0),
-        is_blind=jnp.any(found.is_blind[shared]),
-        is_sound=~jnp.any((pivots == jnp.inf) & (free & (squares > 0))[own]),
+        lengths=jnp.where((squares > 0) & ~found.is_blind, jnp.abs(found.lengths), 0),
+        is_blind=jnp.any((found.is_blind & is_free(curve.x, problem.region))[shared]),
+        is_sound=~jnp.any((pivots == jnp.inf) & (free & ~found.is_blind & (squares > 0))[own]),
         evaluations=found.evaluations,
     )
 
@@ -102,7 +103,7 @@ def eliminated(
     """An own parameter that is not `free` stays where it is."""
     own, shared, unit = np.array(problem.own, int), np.array(problem.shared), problem.unit
     norms = jnp.sqrt(jnp.sum((found.changes[own] / unit) ** 2, axis=1))
-    per_norm = jnp.where(free[own] & (norms > 0), 1 / norms, 0)
+    per_norm = jnp.where((free & ~found.is_blind)[own] & (norms > 0), 1 / norms, 0)
     factors = jnp.concatenate([per_norm, size / found.lengths[shared]])
     rows = found.changes[np.concatenate([own, shared])] / unit * factors[:, None]
     rows = jnp.concatenate([rows, found.centre[None] / unit])

@@ -72,5 +72,4 @@ def _moved(
 def _is_open(problem: Problem, search: Search, rises: Array) -> Flag:
     """Whether this may be a plateau. At a kink, only the values can tell."""
     best = search.best
-    is_smooth = best.total(best.counts).is_blind == 0
-    return jnp.any(rises <= best.slack) | (is_smooth & is_singular(problem, best))
+    return jnp.any(rises <= best.slack) | (~best.is_at_kink & is_singular(problem, best))

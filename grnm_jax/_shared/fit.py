@@ -25,9 +25,9 @@ from .errors import uncertainty
 from .fallback import searched_on
 from .problem import FitEach, Problem
 from .reading import read_global
-from .search import Search, begun, told
+from .search import Search, begun, resumed, told
 
-_begun, _told = filter_jit(begun), filter_jit(told)
+_begun, _resumed, _told = map(filter_jit, (begun, resumed, told))
 
 
 def fit_globally(
@@ -52,13 +52,27 @@ def fit_globally(
             _runs, lambda old: _told(problem, old, fit(old.starts)), search, problem
         )
     else:
-        fits = fit(problem.starts)
-        search = _told(problem, _begun(problem, fits), fits)
+        search, is_rough = _on_host(problem, fit, options["method"].fallback)
+    return _solution(problem, search, errors, np.bool_(is_rough), shape)
+
+
+def _on_host(problem: Problem, fit: FitEach, may_fall_back: bool) -> tuple[Search, bool]:
+    """Also whether the fallback had the last word."""
+
+    def finished(search: Search) -> Search:
         while _runs(search):
             search = _told(problem, search, fit(search.starts))
-        if search.status == Status.UNCERTIFIED and options["method"].fallback:
-            search, is_rough = searched_on(problem, search, fit), True
-    return _solution(problem, search, errors, np.bool_(is_rough), shape)
+        return search
+
+    fits = fit(problem.starts)
+    search = finished(_told(problem, _begun(problem, fits), fits))
+    if not (may_fall_back and search.status == Status.UNCERTIFIED):
+        return search, False
+    search = searched_on(problem, search, fit)
+    smooth = finished(_resumed(problem, search))
+    if smooth.status == Status.UNCERTIFIED:
+        return search._replace(nfev=smooth.nfev), True
+    return smooth, False
 
 
 def _runs(search: Search) -> Any:
@@ -88,7 +102,10 @@ def _own_fits(
         fits = fit_each(fun, each, p0, own if is_traced(starts) else own | {"progress": False})
         xp, leaves = namespace(fits), jax.tree.leaves(eqx.filter(fits.x, eqx.is_inexact_array))
         x = xp.concatenate([xp.reshape(xp.asarray(leaf), (count, -1)) for leaf in leaves], axis=1)
-        return replace(fits, x=x, stderr=None, covariance=None, state=None)
+        residuals: Any = fits.residuals
+        if np.iscomplexobj(residuals):  # As the objective gives them.
+            residuals = residuals.real, residuals.imag
+        return replace(fits, x=x, residuals=residuals, stderr=None, covariance=None, state=None)
 
     return fit
 
@@ -109,6 +126,7 @@ def _solution(
     rest = jax.tree.map(
         lambda a: jnp.broadcast_to(a, shape + a.shape) if eqx.is_array(a) else a, whole.rest
     )
+    fits = replace(fits, residuals=problem.loss.shown(fits.residuals))
     stderr = None if fits.stderr is None else whole.parameters(fits.stderr)
     return replace(fits, x=eqx.combine(whole.parameters(fits.x), rest), stderr=stderr)
 

@@ -8,10 +8,11 @@ from jaxtyping import Array, Float
 
 from .._geometry.conjugate import eliminate, times
 from .._geometry.damping import damped
-from .._geometry.precision import spacing
+from .._geometry.precision import spacing, touching
 from .._geometry.region import Place
-from .._geometry.runs import along_axes, finite_or, spans
+from .._geometry.runs import along_axes, diagonal, finite_or, spans
 from .._methods.check.model import stretch_for
+from .._solve.uncertainty.estimate import is_free
 from .._types import Flag, Scalar, Vector
 from .elimination import Share
 from .point import Point
@@ -23,7 +24,7 @@ _LEAST_PIVOT = 30.0  # In roundings of a shared parameter's whole effect.
 
 
 def conjugate_sides(problem: Problem, best: Point) -> Float[Array, "k k"]:
-    """Each rises by enough to be measured."""
+    """Each rises by enough to be measured. From a bound, it leads inward."""
     total, place = best.total(best.counts), problem.place(best.shared)
     free, scale, mix, pivots = _conjugate(total, place)
     rise = jnp.maximum(_RISE_PER_SLACK * best.slack, _LEAST_RISE * best.variance)
@@ -31,19 +32,22 @@ def conjugate_sides(problem: Problem, best: Point) -> Float[Array, "k k"]:
     lengths = stretch_for(2 * slopes / rise, 2 * jnp.maximum(pivots, _least(scale)) / rise)
     sides = mix * lengths[:, None] * (scale * place.size)[None]
     roundings = spans(sides, spacing(place.x, place.region.step))
-    return sides * finite_or(jnp.maximum(_FEW_ROUNDINGS / roundings, 1), 1)[:, None]
+    sides *= finite_or(jnp.maximum(_FEW_ROUNDINGS / roundings, 1), 1)[:, None]
+    lengths = jnp.maximum(diagonal(sides), touching(place.x, place.region.step))
+    lower, upper = place.region.corners
+    lengths = jnp.where(upper - place.x < place.x - lower, -lengths, lengths)
+    return jnp.where(free[:, None], sides, along_axes(lengths))
 
 
 def is_singular(problem: Problem, best: Point) -> Flag:
-    """Whether the curves whose own fits are beyond doubt leave some direction open."""
-    total, place = best.total(best.is_settled & best.shares.is_sound), problem.place(best.shared)
-    free, scale, _, pivots = _conjugate(total, place)
-    has_no_effect = (place.region.widths > 0) & (scale == 0)
-    return jnp.any((free & ~(pivots > _least(scale))) | has_no_effect)
+    """Whether the curves whose slopes are beyond doubt leave some direction open."""
+    total = best.total(best.is_settled & best.shares.is_sound & ~best.shares.is_blind)
+    free, scale, _, pivots = _conjugate(total, problem.place(best.shared))
+    return jnp.any(free & ~(pivots > _least(scale)))
 
 
 def _conjugate(total: Share, place: Place) -> tuple[Array, Vector, Array, Vector]:
-    free, scale = ~place.region.is_on_bound(place.x), finite_or(lax.rsqrt(total.effects), 0)
+    free, scale = is_free(place.x, place.region), finite_or(lax.rsqrt(total.effects), 0)
     return free, scale, *eliminate(total.gram * scale[:, None] * scale[None], free, _least(scale))
 
 

@@ -19,7 +19,7 @@ from .._geometry.runs import finite_or
 from .._geometry.vertices import norm
 from .._solve.solution import Solution
 from .._trees import first_match, replace
-from .._types import Scalar, Vector
+from .._types import Flag, Scalar, Vector
 from .elimination import Share, share_of, value_of
 from .problem import Curve, Problem
 
@@ -68,6 +68,11 @@ class Point(NamedTuple):
         """Roughly, of a residual. The sum rises by that over a standard error."""
         points = jnp.sum(self.counts) * sum(a[0].size for a in jax.tree.leaves(self.fits.residuals))
         return self.total(self.counts).value / points
+
+    @property
+    def is_at_kink(self) -> Flag:
+        """A few curves may be blind merely because they are faint."""
+        return 2 * self.total(self.counts).is_blind > jnp.sum(self.counts)
 
     def where(self, chosen: Array, other: "Point", shared: Vector) -> "Point":
         rows = jax.tree.map(lambda a, b: jnp.where(chosen, a.T, b.T).T, self[1:], other[1:])

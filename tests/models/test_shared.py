@@ -231,6 +231,64 @@ def test_a_kink_in_a_shared_parameter_goes_to_the_fallback(dtype):
     )
 
 
+@pytest.mark.slow
+def test_runs_of_a_batch_may_need_very_different_numbers_of_turns():
+    def fit(y, width):
+        return grnm.curve_fit(peak, X, y, START | dict(width=width), shared=["width"], **LOCAL)
+
+    y = np.stack([spectra(), spectra(), np.nan * spectra(), spectra(noise=2)])
+    fits = jax.jit(jax.vmap(fit))(y, np.array([0.8, 30, 1, 0.05]))
+    assert fits.success[0].all() and not fits.success[2].any()
+    assert np.all(fits.status != grnm.Status.RUNNING)
+
+
+@pytest.mark.slow
+def test_both_parts_of_a_complex_curve_count():
+    def turned(p, x):
+        return peak(p, x) * jnp.exp(1j * x)
+
+    z = spectra()[0] * np.exp(1j * X) + 0.1j * np.sin(50 * X)
+    alone, shared = (grnm.curve_fit(turned, X, z, START, shared=k, **LOCAL) for k in ([], "width"))
+    np.testing.assert_allclose(shared.covariance, alone.covariance, atol=1e-8)
+    np.testing.assert_allclose(shared.residuals, alone.residuals, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_shared_background_of_no_counts_is_held_on_its_bound(dtype):
+    exact = peak(dict(base=0, centre=0.4, height=30, width=0.5), X, np)
+    options = dict(shared=["base", "width"], lower={"base": 0}, likelihood="poisson", **LOCAL)
+    for seed in range(4):
+        y = np.random.default_rng(seed).poisson(exact, (20, len(X)))
+        fits = grnm.curve_fit(peak, X, y, START | dict(height=20.0), **options)
+        assert fits.success.all() and fits.x["base"][0] < 0.01
+        assert abs(fits.x["width"][0] - 0.5) < 4 * fits.stderr["width"][0]
+
+
+@pytest.mark.slow
+def test_a_start_on_a_kink_is_no_obstacle(dtype):
+    def hinge(p, x):
+        return p[0] + p[1] * jnp.maximum(x - p[2], 0)
+
+    y = hinge([1, 2, 0.37], X) + 0.1 * np.random.default_rng(0).normal(size=(CURVES, len(X)))
+    on, off = (grnm.curve_fit(hinge, X, y, [0, 1, k], shared=[2], **LOCAL) for k in (X[20], 0.4))
+    assert on.success.all()
+    np.testing.assert_allclose([on.x, on.stderr], [off.x, off.stderr], rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_curves_of_noise_alone_do_not_fail_the_others(dtype):
+    t, options = np.linspace(0, 5, 16), dict(shared=[2], covariance=True)
+
+    def decay(p, t):
+        return p[0] * jnp.exp(-t / p[1]) + p[2]
+
+    for seed in range(4):
+        rng, has_signal = np.random.default_rng(seed), np.arange(200) % 4 > 0
+        y = decay([7 * has_signal[:, None], 1, 1], t) + 0.3 * rng.normal(size=(200, 16))
+        fits = grnm.curve_fit(decay, t, y, [5, 1, 0.5], **options)
+        assert fits.success[has_signal].all() and abs(fits.x[1, 2] - 1) < 0.05
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
