@@ -193,6 +193,7 @@ def fit(
     bars = None if weights is None else np.where(np.isnan(y), 0, 1 / np.where(weights, weights, 1))
     residuals = (y - fitted) * (1 if weights is None else weights)
     has_band = np.isfinite(widths).all()
+    bottom.axhline(0, color="C0", linewidth=1)
     for suffix, part, dots, colour in _COMPLEX if np.iscomplexobj(y) else _REAL:
         top.errorbar(
             places, part(y), bars, fmt=".", color=dots, elinewidth=0.8, label=f"data{suffix}"
@@ -208,7 +209,6 @@ def fit(
         top.plot([], [], " ", label=f"no band: {reason}")
     top.set_ylabel("y")
     top.legend()
-    bottom.axhline(0, color="C0", linewidth=1)
     label = "residual" if weights is None else "residual / σ"
     bottom.set(xlabel="x" if is_axis else "point", ylabel=label)
     return figure
