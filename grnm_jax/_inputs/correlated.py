@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -33,6 +32,8 @@ class Whitened(Misfit):
 
 def read_covariance(given: Any, shape: tuple[int, ...]) -> tuple[Any, Any]:
     """The weights and the matrix of `Whitened`. If it is traced and invalid, they hold NaN."""
+    import scipy.linalg  # Slow to import.
+
     covariance, size = read_array(given, "noise_covariance"), math.prod(shape)
     if covariance.shape not in ((size, size), shape + shape) or np.iscomplexobj(covariance):
         raise ValueError(
