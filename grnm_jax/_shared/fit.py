@@ -49,7 +49,10 @@ def fit_globally(
         problem = _without_derivatives(problem)
         search = _begun(problem, jax.eval_shape(fit, problem.starts))
         search = repeat_while(
-            _runs, lambda old: _told(problem, old, fit(old.starts)), search, problem
+            lambda old: old.running,
+            lambda old: _told(problem, old, fit(old.starts)),
+            search,
+            problem,
         )
     else:
         search, is_rough = _on_host(problem, fit, options["method"].fallback)
@@ -60,7 +63,7 @@ def _on_host(problem: Problem, fit: FitEach, may_fall_back: bool) -> tuple[Searc
     """Also whether the fallback had the last word."""
 
     def finished(search: Search) -> Search:
-        while _runs(search):
+        while search.running:
             search = _told(problem, search, fit(search.starts))
         return search
 
@@ -73,10 +76,6 @@ def _on_host(problem: Problem, fit: FitEach, may_fall_back: bool) -> tuple[Searc
     if smooth.status == Status.UNCERTIFIED:
         return search._replace(nfev=smooth.nfev), True
     return smooth, False
-
-
-def _runs(search: Search) -> Any:
-    return namespace(search.status).asarray(search.status) == int(Status.RUNNING)
 
 
 def _own_fits(
