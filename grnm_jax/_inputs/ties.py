@@ -77,17 +77,17 @@ def _positions_read(function: Callable[[Vector], Vector], like: Vector) -> set[i
         known = {variable: const for variable, const in pairs if not is_traced(const)}
         marks = {closed.jaxpr.invars[0]: np.arange(len(like), dtype=like.dtype)}
 
-        def held(table: dict[Any, Any], atoms: Any) -> list[Any]:
-            return [table[a] for a in atoms if not isinstance(a, Literal) and a in table]
+        def marks_of(atoms: Any) -> list[Any]:
+            return [marks[a] for a in atoms if not isinstance(a, Literal) and a in marks]
 
         read = []
         for step in closed.jaxpr.eqns:
-            source, rest = held(marks, step.invars[:1]), step.invars[1:]
+            source, rest = marks_of(step.invars[:1]), step.invars[1:]
             indices = [a.val if isinstance(a, Literal) else known.get(a) for a in rest]
             if source and step.primitive.name in _PICKS and all(k is not None for k in indices):
                 picked = step.primitive.bind(*source, *indices, **step.params)
                 marks |= zip(step.outvars, jax.tree.leaves(picked), strict=True)
             else:
-                read += held(marks, step.invars)
-    read += held(marks, closed.jaxpr.outvars)
+                read += marks_of(step.invars)
+    read += marks_of(closed.jaxpr.outvars)
     return {int(k) for mark in read for k in np.ravel(mark) if np.isfinite(k)}
