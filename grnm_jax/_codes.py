@@ -99,6 +99,14 @@ def with_noise(message: str, noise: float) -> str:
     return f"{message} The noise has a standard deviation of about {noise:.2g}."
 
 
+class Scatter(IntEnum):
+    """What is known of the residuals' noise. Checkpoints hold these numbers."""
+
+    ESTIMATED = 0
+    KNOWN = 1
+    POISSON = 2
+
+
 class Doubt(IntEnum):
     """Why a run's standard errors are NaN, or mislead. Checkpoints hold these numbers."""
 
@@ -131,7 +139,7 @@ DOUBTS = {
     ),
     Doubt.ON_CONSTRAINT: (
         "The solution lies on an inequality, whose parameters have no standard error. The other"
-        " errors take it for an equality. Pass it in `equalities` to get those of all."
+        ' errors take it for an equality. For those of all, pass covariance="along_active".'
     ),
     Doubt.NEAR_BOUND: (
         "No standard errors, because a parameter is too near a bound or a constraint to measure the"

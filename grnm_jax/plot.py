@@ -11,7 +11,7 @@ import numpy as np
 from . import simplex as _simplex
 from ._inputs import curves as _curves
 from ._inputs.functions import results_at as _results_at
-from ._inputs.layout import flat_rows as _flat_rows
+from ._inputs.layout import flat_parameters as _flat
 from ._schedules.history import History
 from ._solve.band import band as _band
 from ._solve.solution import Solution
@@ -68,7 +68,7 @@ def simplices(
     outlines.set_array(np.arange(1, len(vertices) + 1))
     ax.add_collection(outlines)
     ax.figure.colorbar(outlines, ax=ax, label="iteration")
-    ax.plot(*_flat_rows(sol.x, 1)[0], "*", color="crimson", markersize=11, label="best point")
+    ax.plot(*_flat(sol.x, ()), "*", color="crimson", markersize=11, label="best point")
     ax.set(xlabel="parameter 0", ylabel="parameter 1")
     ax.legend()
     return ax
@@ -88,7 +88,7 @@ def convergence(sol: Solution, quantities: Sequence[str] = _QUANTITIES) -> "Figu
     rows = len(history.fun)
     curves = {
         "value": lambda: history.fun,
-        "parameters": lambda: _flat_rows(history.x, rows),
+        "parameters": lambda: _flat(history.x, (rows,)),
         "evaluations": lambda: history.nfev,
         "size": lambda: jax.vmap(_simplex.sigma_plus)(history.simplex),
         "condition": lambda: jax.vmap(_simplex.condition)(history.simplex),
@@ -119,13 +119,13 @@ def basins(
         parameters: Which two of the flat parameters to show.
         ax: Where to draw. Default: a new figure.
     """
-    starts = _flat_rows(found.starts, len(found.basins))
+    starts = _flat(found.starts, found.basins.shape)
     if len(parameters) != 2 or not all(0 <= k < starts.shape[1] for k in parameters):
         raise ValueError(f"`parameters` must be two indices below {starts.shape[1]}.")
     ax = ax or _pyplot().subplots(layout="constrained")[1]
     assert ax is not None
     starts = starts[:, parameters]
-    ends = _flat_rows(found.runs.x, len(starts))[:, parameters]
+    ends = _flat(found.runs.x, found.basins.shape)[:, parameters]
     for k in range(len(found.minima)):
         members = found.basins == k
         label = f"f = {found.minima.fun[k]:.3g} ({members.sum()} runs)" if k < 10 else None

@@ -23,7 +23,8 @@ from .._schedules.haste import is_brief, jit_in_haste
 from .._schedules.machine import Run, Setup
 from .._schedules.platforms import in_turn_on_cpu
 from .._schedules.sharding import on_each_device
-from .._solve.solution import Solution, arranged, figures
+from .._solve.figures import arranged, figures
+from .._solve.solution import Solution
 from .._solve.state import (
     State,
     begin,

@@ -20,8 +20,8 @@ from .._inputs.squares import SumOfSquares
 from .._inputs.stored import is_stored
 from .._shared.fit import fit_globally
 from .._shared.reading import accepted
+from .._solve.result.labels import keep_batch_labels
 from .._solve.solution import Solution, with_names
-from .._solve.table import keep_indexes
 from .each import fit_each
 from .minimize import minimize
 
@@ -133,7 +133,7 @@ def curve_fit(
             fits = fit_each(fun, curves, p0, options)
         else:
             fits = with_names(fit_globally(fun, curves, names, options), p0)
-    return keep_indexes(fits, found.dimensions.indexes(y, len(curves.shape)))
+    return keep_batch_labels(fits, found.dimensions.batch_labels(y, len(curves.shape)))
 
 
 def _needs_whole(y: Any, options: dict[str, Any]) -> bool:

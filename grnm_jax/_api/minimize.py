@@ -6,7 +6,7 @@ from typing import Any
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from .._geometry.rule import Rule
-from .._inputs.options import DEFAULT_METHOD, read_driver
+from .._inputs.options import DEFAULT_METHOD, Covariance, read_driver
 from .._methods.base import Method
 from .._schedules.choice import Schedule
 from .._solve.callback import Iteration
@@ -36,7 +36,7 @@ def minimize(
     callback: Callable[[Iteration], Any] | None = None,
     schedule: Schedule = "auto",
     key: PRNGKeyArray | None = None,
-    covariance: bool = False,
+    covariance: Covariance = False,
     absolute_sigma: bool = False,
 ) -> Solution:
     """Minimise a function without its gradient.
@@ -78,7 +78,8 @@ def minimize(
             fresh subkey each time. The subkeys depend on `key`, `x0` and `args` alone.
         covariance: Whether to give `sol.covariance` and `sol.stderr`. Unless `fun` is a
             `SumOfSquares`, it is taken for a negative log-likelihood. Further differences that this
-            needs come after the run, and count towards neither `nfev` nor `max_evals`.
+            needs come after the run, and count towards neither `nfev` nor `max_evals`. With
+            "along_active", the inequalities and bounds that `x` lies on are taken for equalities.
         absolute_sigma: For a plain sum of squares, whether the residuals are known to have a
             deviation of 1. Otherwise that is estimated from the fit, as in SciPy's `curve_fit`.
 
@@ -118,7 +119,7 @@ def resume(
     max_evals: ArrayLike | None = None,
     callback: Callable[[Iteration], Any] | None = None,
     schedule: Schedule = "auto",
-    covariance: bool = False,
+    covariance: Covariance = False,
     absolute_sigma: bool = False,
 ) -> Solution:
     """Continue a run from `Solution.state`, `load` or ask/tell, as if it had never stopped.

@@ -59,6 +59,7 @@ _REDUCED = {
     **_table("x value told basis gradient move rise steepest", "poll.", "memory.poll."),
 }
 _SOLUTION = {"._noise": "noise", "._doubt": "doubt"}  # The one table from path to name.
+_SOLUTION |= {f"._sample.{name}": f"sample.{name}" for name in ("free", "points", "scatter")}
 _SEAT = _table("action wait")
 _ARCHIVE = _table("points values count")
 _MEMORIES: dict[type, dict[str, str]] = {

@@ -11,8 +11,10 @@ import jax
 import numpy as np
 
 from .._schedules.history import History
+from .._solve.result.labels import names_of
+from .._solve.result.statistics import Sample
 from .._solve.solution import Solution, Stats, named
-from .._solve.table import names_of
+from .earlier_chunks import without_unknown
 from .names import solution_path
 from .trees import CannotHold, build_tree, describe_tree
 
@@ -66,8 +68,10 @@ def build_solution(arrays: dict[str, np.ndarray], form: dict[str, Any]) -> Solut
     if ".history.fun" in arrays:
         history = fields(History, ".history") | {"x": users_tree(".history.x", "x")}
         found["history"] = History(**history)
+    if "._sample.free" in arrays:
+        found["_sample"] = Sample(**fields(Sample, "._sample"))
     found["_labels"] = ()
-    return named(Solution(**found), form.get("labels", ()))
+    return named(without_unknown(Solution(**found)), form.get("labels", ()))
 
 
 def _steps(path: str) -> list[Any]:

@@ -2,11 +2,19 @@
 
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from .arrays import is_array_like
 
 Axes: TypeAlias = list[Sequence[Any]]
+
+
+class BatchLabels(NamedTuple):
+    indexes: tuple[Any, ...]
+    """Those of pandas, one for each axis."""
+    dims: tuple[Any, ...] = ()
+    coords: Any = None
+    """From a DataArray: the axes' names, and a Dataset of all the coordinates along them."""
 
 
 def axes_of(value: Any) -> Axes | None:

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from .._codes import Scatter
 from .models import Misfit, SquaresWithGaps, predict
 
 _NEAR = 0.25  # In v. Beyond it, the terms of the closed form cancel by less than a digit.
@@ -18,6 +19,8 @@ class Deviance(Misfit):
 
 
 class Counts(SquaresWithGaps):
+    _known_scatter: ClassVar[Scatter] = Scatter.POISSON
+
     @property
     def _information(self) -> Callable[..., Any]:
         misfit: Any = self.residuals

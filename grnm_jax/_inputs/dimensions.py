@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 
 from .._checks import is_traced, warn
 from .arrays import is_array_like, lists_to_arrays
-from .axes import axes_of, dims_of
+from .axes import BatchLabels, axes_of, dims_of
 from .stored import Stored, is_stored
 
 # For each new axis, the old one; or None for one of length 1.
@@ -71,11 +71,13 @@ class Dimensions(NamedTuple):
 
         return jax.tree.map(arrange, without_datasets(start)) if self.sizes else start
 
-    def indexes(self, y: Any, rank: int) -> list[Any]:
-        """For a table of the results: pandas's labels along each of the batch's axes, if any."""
+    def batch_labels(self, y: Any, rank: int) -> BatchLabels | None:
+        if not axes_of(y):
+            return None
         if self.sizes:
-            return [y.get_index(dim) for dim in self.batch] if axes_of(y) else []
-        return y.axes[:rank] if axes_of(y) and hasattr(y, "axes") else []
+            coords = y.coords.to_dataset().drop_dims(self.points, errors="ignore")
+            return BatchLabels(tuple(map(y.get_index, self.batch)), tuple(self.batch), coords)
+        return BatchLabels(tuple(y.axes[:rank])) if hasattr(y, "axes") else None
 
 
 def possible_dimensions(x: PyTree, y: Any, point_axes: Any) -> list[Dimensions]:

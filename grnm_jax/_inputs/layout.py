@@ -216,10 +216,11 @@ def _require_few(parameters: int) -> None:
         )
 
 
-def flat_rows(points: PyTree, rows: int) -> np.ndarray:
-    """A batch of results, each shaped like `x0`, as a matrix."""
-    leaves = jax.tree.leaves(eqx.filter(points, eqx.is_inexact_array))
-    return np.concatenate([np.reshape(leaf, (rows, -1)) for leaf in leaves], axis=1)
+def flat_parameters(points: PyTree, batch: tuple[int, ...]) -> Any:
+    """Results that are each shaped like `x0`, as vectors."""
+    leaves, xp = jax.tree.leaves(eqx.filter(points, eqx.is_inexact_array)), namespace(points)
+    rows = [xp.asarray(a).reshape(*batch, math.prod(a.shape[len(batch) :])) for a in leaves]
+    return xp.concatenate(rows, axis=-1)
 
 
 def _parameter_mask(x0: PyTree) -> PyTree:

@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import PyTree
 
 from .._checks import Requirement, enforce, namespace
+from .._codes import Scatter
 from .._geometry.rule import Rule
 from .._methods.base import Method
 from .._methods.grnm import GRNM
@@ -35,8 +36,7 @@ from .squares import SumOfSquares
 
 DEFAULT_METHOD = GRNM()
 
-# For a covariance: whether the residuals' scatter is estimated from the fit, or known to be 1.
-Errors: TypeAlias = Literal["relative", "absolute"]
+Covariance: TypeAlias = bool | Literal["along_active"]
 
 # The functions that a feasible point must satisfy, and how.
 CONDITIONS = {"constraints": "g(x, *args) >= 0", "equalities": "h(x, *args) == 0"}
@@ -50,7 +50,8 @@ class Driver(NamedTuple):
     callback: Any
     """The user's function. In a program, the `Observer` that stands for it."""
     schedule: Schedule
-    errors: Errors | None
+    covariance: Covariance
+    scatter: Scatter
 
 
 class ReadStep(NamedTuple):
@@ -209,17 +210,22 @@ def read_budget(max_evals: Any) -> tuple[Any, Any]:
 def read_driver(
     fun: Any, callback: Any, schedule: Any, covariance: Any, absolute_sigma: Any
 ) -> Driver:
-    for name, value in {"covariance": covariance, "absolute_sigma": absolute_sigma}.items():
-        if not isinstance(value, bool | np.bool_):
-            raise TypeError(f"`{name}` must be True or False, got {value!r}.")
+    if isinstance(covariance, bool | np.bool_):
+        covariance = bool(covariance)
+    elif not (isinstance(covariance, str) and covariance == "along_active"):
+        raise TypeError(
+            f'`covariance` must be True or False, or "along_active", got {covariance!r}.'
+        )
+    if not isinstance(absolute_sigma, bool | np.bool_):
+        raise TypeError(f"`absolute_sigma` must be True or False, got {absolute_sigma!r}.")
     if absolute_sigma and not isinstance(fun, SumOfSquares):
         raise ValueError("`absolute_sigma` needs a `SumOfSquares`. A likelihood has its own scale.")
     if schedule not in get_args(Schedule):
         raise ValueError(f"`schedule` must be one of {get_args(Schedule)}, got {schedule!r}.")
     if callback is not None and not callable(callback):
         raise TypeError(f"`callback` must be a function of one `Iteration`, got {callback!r}.")
-    errors = "absolute" if absolute_sigma else "relative"
-    return Driver(callback, schedule, errors if covariance else None)
+    scatter = fun._known_scatter if absolute_sigma else Scatter.ESTIMATED
+    return Driver(callback, schedule, covariance, scatter)
 
 
 def _check_types(method: Any, stop: Any, history: Any) -> None:

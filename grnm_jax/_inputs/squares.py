@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from .._checks import enforce, namespace
+from .._codes import Scatter
 from .._geometry.loss import LOSSES, Loss
 from .._types import Scalar
 from .arrays import is_number, read_tree
@@ -35,6 +36,7 @@ class SumOfSquares(eqx.Module):
     scale: Any
 
     _has_gaps: ClassVar[bool] = False
+    _known_scatter: ClassVar[Scatter] = Scatter.KNOWN
 
     def __init__(
         self, residuals: Callable[..., Any], loss: str = "linear", scale: ArrayLike = 1.0

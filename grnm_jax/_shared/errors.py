@@ -13,10 +13,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._codes import DOUBT_BITS, Doubt, Status
+from .._codes import DOUBT_BITS, Doubt, Scatter, Status
 from .._geometry.conjugate import mixed, products
 from .._geometry.precision import spacing
 from .._geometry.runs import diagonal
+from .._inputs.options import Driver
+from .._solve.result.statistics import Sample, dof
 from .._solve.uncertainty.estimate import HIDDEN, Uncertainty, inverse_factor, is_free
 from .._trees import first_match
 from .._types import Flag, Scalar, Vector
@@ -45,14 +47,24 @@ class _Influence(NamedTuple):
     """The parameters that are, or are tied to, an own one and one on a bound."""
 
 
-def uncertainty(problem: Problem, search: Search, is_absolute: bool, is_rough: Flag) -> Uncertainty:
-    best, loss, shared = search.best, problem.loss, np.array(problem.shared)
-    place, is_varied = problem.place(best.shared), problem.region.widths > 0
-    points = jnp.sum(jnp.where(best.counts, jax.vmap(loss.count)(best.fits.residuals), 0))
-    own_count = jnp.sum(is_varied) - jnp.sum(is_varied[shared])
-    spare = (points - own_count * jnp.sum(best.counts) - jnp.sum(is_varied[shared])).astype(float)
+def whole_sample(problem: Problem, search: Search, scatter: Scatter) -> Sample:
+    """Of the curves that have a fit."""
+    best, is_varied = search.best, problem.region.widths > 0
+    count = functools.partial(jnp.sum, dtype=jnp.int32)
+    points = count(jnp.where(best.counts, jax.vmap(problem.loss.count)(best.fits.residuals), 0))
+    shared = count(is_varied[np.array(problem.shared)])
+    free = shared + (count(is_varied) - shared) * count(best.counts)
+    return Sample(
+        free, points, jnp.int32(scatter), jnp.sum(jnp.where(best.counts, best.fits.fun, 0))
+    )
+
+
+def uncertainty(problem: Problem, search: Search, driver: Driver, is_rough: Flag) -> Uncertainty:
+    best, loss, is_absolute = search.best, problem.loss, driver.scatter != Scatter.ESTIMATED
+    place, sample = problem.place(best.shared), whole_sample(problem, search, driver.scatter)
+    spare = dof(sample).astype(float)
     if loss.is_robust:
-        variance = points / spare
+        variance = 1 + sample.free / spare
     else:
         variance = 1 if is_absolute else best.total(best.counts).value / spare
     pull = 1 / problem.unit if is_absolute else 1
@@ -87,9 +99,10 @@ def uncertainty(problem: Problem, search: Search, is_absolute: bool, is_rough: F
         scaled = (scaled + crossed + crossed.T) * jnp.asarray(variance, scaled.dtype)
         kind = own_doubt % 2**DOUBT_BITS & ~int(Doubt.ROUNDING)
         is_sound = jnp.any(kind == _HARMLESS)
-        known = (doubt == int(Doubt.NONE)) & ~own.is_on_bound & (is_sound | ~own.is_own)
+        is_on_bound = own.is_on_bound & (driver.covariance != "along_active")
+        known = (doubt == int(Doubt.NONE)) & ~is_on_bound & (is_sound | ~own.is_own)
         covariance = scaled * own.scale[:, None] * own.scale[None]
-        bound = first_match((jnp.any(own.is_on_bound), Doubt.ON_BOUND), default=Doubt.NONE)
+        bound = first_match((jnp.any(is_on_bound), Doubt.ON_BOUND), default=Doubt.NONE)
         return Uncertainty(
             jnp.where(known[:, None] & known[None], covariance, jnp.nan),
             jnp.where(known, own.scale * jnp.sqrt(jnp.maximum(diagonal(scaled), 0)), jnp.nan),

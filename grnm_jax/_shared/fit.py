@@ -14,14 +14,14 @@ from .._api.each import fit_each
 from .._checks import is_traced, namespace
 from .._codes import Status
 from .._inputs.curves import Curves
-from .._inputs.layout import placed
+from .._inputs.layout import flat_parameters, placed
 from .._inputs.names import ByName
-from .._inputs.options import read_driver
+from .._inputs.options import Driver, read_driver
 from .._inputs.squares import SumOfSquares
 from .._memo import filter_jit
 from .._solve.solution import Solution, with_uncertainty
 from .._trees import first_match, repeat_while, replace
-from .errors import uncertainty
+from .errors import uncertainty, whole_sample
 from .fallback import searched_on
 from .problem import FitEach, Problem
 from .reading import read_global
@@ -41,7 +41,7 @@ def fit_globally(
             shape=(1,), args=(x, y[None], weights), axes=(x_axes, 0, weights_axis)
         )
     flags = [options.get(name, False) for name in ("covariance", "absolute_sigma")]
-    errors = read_driver(fun, None, options.get("schedule", "auto"), *flags).errors
+    driver = read_driver(fun, None, options.get("schedule", "auto"), *flags)
     problem = read_global(fun, curves, shared, options)
     fit = _own_fits(problem, fun, curves, shared, options)
     is_rough = False
@@ -56,7 +56,7 @@ def fit_globally(
         )
     else:
         search, is_rough = _on_host(problem, fit, options["method"].fallback)
-    return _solution(problem, search, errors, np.bool_(is_rough), shape)
+    return _solution(problem, search, driver, np.bool_(is_rough), shape)
 
 
 def _on_host(problem: Problem, fit: FitEach, may_fall_back: bool) -> tuple[Search, bool]:
@@ -99,8 +99,7 @@ def _own_fits(
         each = curves._replace(shape=(count,), p0=p0, p0_axes=axes)
         own = options | (held if problem.own else pinned(starts[0]))
         fits = fit_each(fun, each, p0, own if is_traced(starts) else own | {"progress": False})
-        xp, leaves = namespace(fits), jax.tree.leaves(eqx.filter(fits.x, eqx.is_inexact_array))
-        x = xp.concatenate([xp.reshape(xp.asarray(leaf), (count, -1)) for leaf in leaves], axis=1)
+        x = flat_parameters(fits.x, (count,))
         residuals: Any = fits.residuals
         if np.iscomplexobj(residuals):  # As the objective gives them.
             residuals = residuals.real, residuals.imag
@@ -111,7 +110,7 @@ def _own_fits(
 
 @filter_jit
 def _solution(
-    problem: Problem, search: Search, errors: str | None, is_rough: Any, shape: tuple[int, ...]
+    problem: Problem, search: Search, driver: Driver, is_rough: Any, shape: tuple[int, ...]
 ) -> Solution:
     fits, whole = search.best.fits, problem.layout.whole
     status = first_match((fits.success, search.status), default=fits.status)
@@ -119,8 +118,10 @@ def _solution(
     x = fits.x.at[:, problem.shared_in_whole].set(search.best.shared)
     fits = replace(fits, x=x, status=status, success=success, nfev=search.nfev)
     fits = replace(fits, stopped_by={name: met & success for name, met in fits.stopped_by.items()})
-    if errors is not None:
-        fits = with_uncertainty(fits, uncertainty(problem, search, errors == "absolute", is_rough))
+    sample = whole_sample(problem, search, driver.scatter)
+    fits = replace(fits, _sample=jax.tree.map(lambda a: jnp.broadcast_to(a, status.shape), sample))
+    if driver.covariance:
+        fits = with_uncertainty(fits, uncertainty(problem, search, driver, is_rough))
     fits = jax.tree.map(lambda array: array.reshape(shape + array.shape[1:]), fits)
     rest = jax.tree.map(
         lambda a: jnp.broadcast_to(a, shape + a.shape) if eqx.is_array(a) else a, whole.rest

@@ -29,7 +29,7 @@ class Readout(eqx.Module):
 def readout_for(
     job: Job, fun: Objective, layout: Layout, args: tuple[object, ...], driver: Driver
 ) -> Readout | None:
-    information, has_errors = None, driver.errors is not None
+    information, has_errors = None, bool(driver.covariance)
     if has_errors and fun.information is not None:
         information = with_inputs(fun.information, args, layout, job.setup.seed, varying_axes(job))
     is_shown = layout.held is not None and (has_errors or driver.callback is not None)

@@ -1,26 +1,24 @@
 """The result of a solve."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._checks import is_traced
-from .._codes import Status, Step
-from .._geometry.region import Region
 from .._inputs.labels import labels_by_path
+from .._inputs.layout import flat_parameters
 from .._inputs.names import parameter_names
-from .._schedules import relay
 from .._schedules.history import History
-from .._schedules.machine import Run, Setup, progress, shown_ranking
 from .._trees import replace
-from .._types import Scalar, Vector
+from .result import labels, statistics
+from .result.derived import derived
+from .result.indexing import picked, picked_labels
+from .result.report import describe, messages
+from .result.table import as_dataset, as_table
 from .state import State
-from .table import as_table, describe, keep_names, messages
 from .uncertainty.estimate import Uncertainty
 
 
@@ -57,7 +55,11 @@ class Stats(eqx.Module):
 
 
 class Solution(eqx.Module):
-    """The result of a run. For a batch, every array has the batch's leading axes."""
+    """The result of a run.
+
+    For a batch, every array has the batch's leading axes. An index into those, as in `fits[3]` or
+    `fits[fits.success]`, gives a `Solution` too.
+    """
 
     x: PyTree
     """The best point evaluated, shaped like `x0`. Once `GRNM()` has met noise, its estimate."""
@@ -89,13 +91,68 @@ class Solution(eqx.Module):
     residuals: PyTree = None
     """For a `SumOfSquares`, those at `x`, before any robust loss."""
     covariance: Float[Array, "... n n"] | None = None
-    """With `covariance=True`. Its order is that of the flat parameters, so a dict's is sorted."""
+    """With `covariance=True`. Its rows and columns are in the order of `names`."""
     stderr: PyTree = None
     """The roots of its diagonal, shaped like `x0`. Where they are NaN, printing says why."""
     _doubt: Any = None
     _labels: tuple[str, ...] = eqx.field(static=True, default=())
     violation: Float[Array, "..."] | float = 0.0
     """At `x`, the largest of -g and |h| over `constraints` and `equalities`, or else zero."""
+    active: Bool[Array, "... constraints"] | None = None
+    """For each of the flattened values of `constraints`, whether `x` lies on it."""
+    _sample: statistics.Sample | None = None
+
+    @property
+    def names(self) -> list[str]:
+        """The parameters, in the order of `covariance` and `correlation`. A dict's are sorted."""
+        return labels.all_names(self)
+
+    @property
+    def dof(self) -> Any:
+        """For a sum of squares, the points that were fitted less the parameters that were free."""
+        return statistics.dof(self._sample)
+
+    @property
+    def redchi(self) -> Any:
+        """For a sum of squares, `fun / dof`. NaN if no point is to spare."""
+        return statistics.redchi(self._sample, self.fun)
+
+    @property
+    def aic(self) -> Any:
+        """Akaike's criterion. Only differences between models of the same data have a meaning.
+
+        For m points and k free parameters it is `m ln(fun / m) + 2 k`, as in lmfit. For counts, or
+        with `absolute_sigma`, it is `fun + 2 k`. An objective that is no sum of squares is taken
+        for a negative log-likelihood, which gives `2 fun + 2 k`.
+        """
+        return statistics.criterion(self._sample, self.fun, is_bayesian=False)
+
+    @property
+    def bic(self) -> Any:
+        """For a sum of squares, the Bayesian criterion: `aic` with `k ln m` in place of `2 k`."""
+        return statistics.criterion(self._sample, self.fun, is_bayesian=True)
+
+    @property
+    def correlation(self) -> Any:
+        """`covariance` scaled to a unit diagonal. A fixed parameter is correlated with no other."""
+        if self.covariance is None:
+            return None
+        return statistics.correlation(self.covariance, self._flat_errors)
+
+    def derived(self, fn: Callable[[PyTree], PyTree]) -> tuple[PyTree, PyTree]:
+        """The value of `fn(x)` and its standard error, to first order, for each run.
+
+        `fn` gets one run's parameters, and returns a number, an array or a PyTree. An error is NaN
+        if it depends on a parameter that has none. A function that JAX cannot differentiate, such
+        as one in NumPy, is called run by run, for differences.
+        """
+        if self.covariance is None:
+            raise ValueError("`derived` needs the covariance. Fit with `covariance=True`.")
+        return derived(fn, self.x, self._flat_errors, self.correlation)
+
+    @property
+    def _flat_errors(self) -> Any:
+        return flat_parameters(self.stderr, np.shape(self.status))
 
     @property
     def message(self) -> Any:
@@ -107,31 +164,49 @@ class Solution(eqx.Module):
             raise TypeError("`message` is not known under `jit` or `vmap`. Use `status` there.")
         return messages(self)
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self, statistics: bool = False) -> Any:
         """A pandas `DataFrame` with a row for each run.
 
         Each parameter has a column under its dict key, its label or a name such as `x[0]`. If there
         are standard errors, `<name>_stderr` follows it. Then come `fun`, `success`, `status` by
         name and `nfev`. A batch of several axes gets an index level for each. Fits keep the index
         of a DataFrame `y`, or the coordinates of a DataArray.
+
+        Args:
+            statistics: Whether to end with `dof`, `redchi`, `aic` and `bic`.
         """
         if is_traced(self):
             raise TypeError("`to_pandas` cannot run under `jit` or `vmap`. Call it on the result.")
-        return as_table(self)
+        return as_table(self, statistics)
+
+    def to_xarray(self) -> Any:
+        """An xarray `Dataset`, with the columns of `to_pandas` and the statistics as its variables.
+
+        Fits keep the dimensions and the coordinates of a labelled `y`, less those of the points.
+        """
+        if is_traced(self):
+            raise TypeError("`to_xarray` cannot run under `jit` or `vmap`. Call it on the result.")
+        return as_dataset(self)
+
+    def __getitem__(self, index: Any) -> "Solution":
+        runs = labels.keep_names(picked(self, np.shape(self.status), index), labels.names_of(self))
+        return labels.keep_batch_labels(runs, picked_labels(labels.batch_labels_of(self), index))
+
+    def __len__(self) -> int:
+        if not np.ndim(self.status):
+            raise TypeError("This is one run, not a batch, so it has no length.")
+        return len(self.status)
+
+    def __iter__(self) -> Iterator["Solution"]:
+        return map(self.__getitem__, range(len(self)))
+
+    def __bool__(self) -> bool:
+        return True  # Whatever its length.
 
     def __repr__(self) -> str:
         if not eqx.is_array(self.status) or is_traced(self):
             return eqx.tree_pformat(replace(self, state=None))
         return describe(self)
-
-
-def best_of(setup: Setup, run: Run) -> tuple[Vector, Scalar]:
-    """The flat point to report, and its value."""
-    loss = setup.loss
-    if loss is None or not loss.has_gaps:
-        return run.tally.x, run.tally.fun
-    unfitted = run.status == int(Status.TOO_FEW_POINTS)
-    return jnp.where(unfitted, jnp.nan, run.tally.x), jnp.where(unfitted, jnp.inf, run.tally.fun)
 
 
 def with_uncertainty(solution: Solution, found: Uncertainty) -> Solution:
@@ -146,87 +221,13 @@ def uncertainty_of(solution: Solution) -> Uncertainty | None:
 
 def with_names(solution: Solution, x0: PyTree) -> Solution:
     """Keep the start's labels, which its arrays have lost."""
-    labels = labels_by_path(x0)
-    if not labels:
+    given = labels_by_path(x0)
+    if not given:
         return solution
-    return named(solution, parameter_names(solution.x, np.ndim(solution.status), labels))
+    return named(solution, parameter_names(solution.x, np.ndim(solution.status), given))
 
 
 def named(solution: Solution, names: Sequence[str]) -> Solution:
     """Only beside standard errors do the names last through JAX's transformations."""
     lasting = () if solution.stderr is None else tuple(names)
-    return keep_names(replace(solution, _labels=lasting), names)
-
-
-def arranged(flat: Solution, state: State) -> Solution:
-    """`figures` in the start's form, with what the state holds as it is."""
-    layout, tally, history = state._layout, state._run.tally, state._run.history
-    loss = state._setup.loss
-    if history is not None:
-        rows = history.x if layout.held is None else jax.vmap(layout.expanded)(history.x)
-        history = replace(history, x=layout.parameters(rows))
-    return replace(
-        flat,
-        x=layout.unflatten(flat.x),
-        stderr=None if flat.stderr is None else layout.parameters(flat.stderr),
-        history=history,
-        aux=tally.aux,
-        residuals=tally.residuals if loss is None else loss.shown(tally.residuals),
-        state=state,
-    )
-
-
-def figures(setup: Setup, run: Run) -> Solution:
-    """The part of a result that takes computing, with flat parameters."""
-    tally, (x, fun) = run.tally, best_of(setup, run)
-    success = (run.status == int(Status.CONVERGED)) | (run.status == int(Status.RULE_MET))
-    stopped_by: dict[str, Array] = {}
-    for rule in setup.rule._leaves():
-        kind = name = type(rule).__name__
-        while name in stopped_by:
-            name = f"{kind}_{1 + sum(key.split('_')[0] == kind for key in stopped_by)}"
-        verified = (run.status == int(Status.CONVERGED)) | (not rule._suggests_minimum)
-        stopped_by[name] = success & verified & rule._test(progress(setup, run))
-    return Solution(
-        x=x,
-        fun=fun,
-        success=success,
-        status=run.status,
-        nfev=tally.nfev,
-        nit=tally.nit,
-        simplex=shown_ranking(setup, run).simplex,
-        simplex_values=jnp.where(jnp.isnan(run.walk.values), jnp.inf, run.walk.values),
-        stopped_by=stopped_by,
-        stats=_stats(setup, run),
-        aux=None,
-        history=None,
-        state=None,
-        _noise=tally.noise,
-        violation=_violation(setup.region, tally.x),
-    )
-
-
-def _violation(region: Region, x: Vector) -> Scalar:
-    return region.excess(region.values(x)) if region.is_constrained else jnp.zeros((), x.dtype)
-
-
-def _stats(setup: Setup, run: Run) -> Stats:
-    tally = run.tally
-    steps = dict(zip(Step, jnp.unstack(tally.steps), strict=True))
-    first_simplex = len(run.walk.values)
-    return Stats(
-        reflections=steps[Step.REFLECT],
-        expansions=steps[Step.EXPAND],
-        outside_contractions=steps[Step.CONTRACT_OUTSIDE],
-        inside_contractions=steps[Step.CONTRACT_INSIDE],
-        shrinks=steps[Step.SHRINK],
-        pseudo_expansions=steps[Step.PSEUDO_EXPAND],
-        polls=steps[Step.POLL],
-        restarts=steps[Step.RESTART],
-        model_steps=steps[Step.MODEL],
-        cloud_steps=steps[Step.CLOUD],
-        secant_steps=steps[Step.SECANT],
-        gauss_newton_steps=steps[Step.GAUSS_NEWTON],
-        non_nm_evals=jnp.maximum(tally.nfev - tally.classic_evals - first_simplex, 0),
-        **relay.counts(setup, run),
-    )
+    return labels.keep_names(replace(solution, _labels=lasting), names)

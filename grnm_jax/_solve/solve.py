@@ -19,7 +19,8 @@ from .._trees import replace
 from .._types import Flag, Scalar
 from .callback import listening
 from .derivatives import attach, attach_within
-from .solution import Solution, best_of, uncertainty_of, with_names
+from .figures import best_of
+from .solution import Solution, uncertainty_of, with_names
 from .stages import first_stage, later_stage, traced_objective
 from .state import State, check_feasible, require_state, traced_conditions
 

@@ -16,8 +16,9 @@ from .._schedules.machine import Run, expecting
 from .._schedules.sharding import on_each_device
 from .._traced import Traced
 from .._trees import replace, select, varying_axes
+from .figures import arranged, figures
 from .readout import Readout, readout_for
-from .solution import Solution, arranged, figures, uncertainty_of, with_uncertainty
+from .solution import Solution, uncertainty_of, with_uncertainty
 from .state import State, prepare, set_up, with_loss, with_residuals
 from .uncertainty.estimate import Uncertainty, estimate
 
@@ -82,10 +83,10 @@ def finished(
 
     def conclude(job: Job) -> T:
         job = job._replace(setup=replace(job.setup, stage=0, observer=None))
-        flat = figures(job.setup, job.run)
-        if driver.errors is not None:
+        flat = figures(job.setup, job.run, driver.scatter)
+        if driver.covariance:
             wanted = relay.is_in(job.run, stage) & (job.run.status == int(Status.CONVERGED))
-            flat = with_uncertainty(flat, estimate(job, wanted, driver.errors, is_new))
+            flat = with_uncertainty(flat, estimate(job, wanted, driver, is_new))
         return keep(job._replace(setup=replace(job.setup, readout=None)), flat)
 
     setup = replace(job.setup, stage=stage, observer=driver.callback, readout=readout)

@@ -20,8 +20,9 @@ from .._schedules import relay
 from .._schedules.batch import Job
 from .._schedules.bundle import Bundle
 from .._schedules.machine import Run
+from .._solve.figures import arranged
 from .._solve.readout import readout_for
-from .._solve.solution import Solution, arranged
+from .._solve.solution import Solution
 from .._solve.stages import finished, first_job, later_job
 from .._solve.state import State
 from .._trees import replace

@@ -8,9 +8,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._codes import Status
-from .._inputs.layout import flat_rows
+from .._inputs.layout import flat_parameters
+from .._solve.result.labels import keep_names, names_of
+from .._solve.result.report import brief
+from .._solve.result.table import as_table
 from .._solve.solution import Solution, named
-from .._solve.table import as_table, brief, keep_names, names_of
 
 
 class Minima(eqx.Module):
@@ -26,7 +28,7 @@ class Minima(eqx.Module):
 
     def to_pandas(self) -> Any:
         """As `Solution.to_pandas`, for the lowest run at each minimum, and with its `count`."""
-        return as_table(named(self._runs, names_of(self)), count=self.count)
+        return as_table(named(self._runs, names_of(self)), False, count=self.count)
 
     def __len__(self) -> int:
         return len(self.count)
@@ -63,13 +65,12 @@ def find_minima(runs: Solution, starts: PyTree, reach: np.ndarray) -> Search:
     """Runs that converged within `reach` of each other, along every axis, share a minimum."""
     order = np.lexsort((np.where(np.isinf(runs.fun), runs.violation, 0), runs.fun))
     converged = order[np.asarray(runs.status)[order] == Status.CONVERGED]
-    basins, lowest = _group(flat_rows(runs.x, len(order)), converged, reach)
+    basins, lowest = _group(flat_parameters(runs.x, order.shape), converged, reach)
     counts = np.bincount(basins[basins >= 0], minlength=len(lowest))
     # In NumPy, where picking rows compiles nothing.
     own = jax.tree.map(lambda a: np.asarray(a)[lowest] if eqx.is_array(a) else a, runs)
     minima = Minima(rows_in(runs.x, lowest), runs.fun[lowest], counts, own)
-    best = named(rows_in(runs, order[0]), names_of(runs))
-    return Search(best, keep_names(minima, names_of(runs)), runs, starts, basins)
+    return Search(runs[order[0]], keep_names(minima, names_of(runs)), runs, starts, basins)
 
 
 def _group(

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._files.archive import digest
 from .._files.checkpoint import Checkpoint
+from .._files.earlier_chunks import with_sample
 from .._inputs.stored import split
 from .chunks import ChunkSolver
 from .pool import Tasks
@@ -80,8 +81,9 @@ class _Chunk:
     def restore(self) -> bool:
         """Take the saved results, if they are those of these inputs."""
         saved = self._store and self._store.read(self._runs, self._digest)
-        if not saved:
+        if not (self._store and saved):
             return False
+        saved = with_sample(saved, self._store.manifest.inputs)
         for name, result in self._results.items():
             result[:] = saved.get(name, 0)  # `Solution` may have gained a count since.
         return True

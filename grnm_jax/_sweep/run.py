@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._files.checkpoint import Checkpoint, read_manifest
+from .._files.earlier_chunks import without_unknown
 from .._files.solutions import describe_form
 from .._inputs.functions import explaining_tables
 from .._inputs.labels import check_plain_rows
@@ -90,7 +91,7 @@ def _solve(
             return SavedSweep(store, form)
     hosts.exchange(results.values(), chunks)
     arrays = [array.reshape(shape + array.shape[1:]) for array in results.values()]
-    return with_names(solver.output.assemble(jax.device_put(arrays)), start)
+    return with_names(without_unknown(solver.output.assemble(jax.device_put(arrays))), start)
 
 
 def _open(

@@ -9,11 +9,14 @@ import numpy as np
 
 from .._codes import Status
 from .._files.checkpoint import Checkpoint
+from .._files.earlier_chunks import SAMPLE, has_sample, with_sample
 from .._files.solutions import build_solution
+from .._solve.result.indexing import picked_labels
+from .._solve.result.labels import batch_labels_of, keep_batch_labels
+from .._solve.result.report import status_lines
 from .._solve.solution import Solution
-from .._solve.table import indexes_of, keep_indexes, status_lines
 
-_IN_A_TABLE = (".x", ".stderr", ".fun", ".success", ".status", ".nfev")
+_IN_A_TABLE = (".x", ".stderr", ".fun", ".success", ".status", ".nfev", SAMPLE)
 
 
 class SavedSweep:
@@ -43,16 +46,24 @@ class SavedSweep:
                 gaps.append(range(gaps.pop().start, runs.stop) if joins else runs)
         return gaps
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self, statistics: bool = False) -> Any:
         """As `saved[:].to_pandas()`, but it reads only what the table shows."""
+        return self._in_a_table().to_pandas(statistics)
+
+    def to_xarray(self) -> Any:
+        """As `saved[:].to_xarray()`, likewise."""
+        return self._in_a_table().to_xarray()
+
+    def _in_a_table(self) -> Solution:
         runs = self._read(_positions((), self.shape), _IN_A_TABLE)
-        return keep_indexes(runs, indexes_of(self)).to_pandas()
+        return keep_batch_labels(runs, batch_labels_of(self))
 
     def __len__(self) -> int:
         return self.shape[0] if self.shape else 1
 
     def __getitem__(self, index: Any) -> Solution:
-        return self._read(_positions(index, self.shape), ())
+        runs = self._read(_positions(index, self.shape), ())
+        return keep_batch_labels(runs, picked_labels(batch_labels_of(self), index))
 
     def __repr__(self) -> str:
         counts, size = np.zeros(len(Status), int), math.prod(self.shape)
@@ -89,7 +100,9 @@ class SavedSweep:
                 " unfinished, damaged, or in another host's folder. Make the sweep's call again to"
                 " finish it. `missing` lists all such runs."
             )
-        return arrays
+        if wanted and not has_sample(arrays):
+            return {k: a for k, a in self._chunk(number, ()).items() if k.startswith(wanted)}
+        return with_sample(arrays, self._store.manifest.inputs)
 
     def _unchanged(self, runs: range, wanted: tuple[str, ...]) -> dict[str, np.ndarray] | None:
         arrays, now = self._store.read(runs, wanted=wanted), self._store.origin(runs)

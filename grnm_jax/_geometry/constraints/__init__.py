@@ -1,8 +1,8 @@
 """The geometry of `constraints` and `equalities`. It knows them only by their values."""
 
 from .feasibility import find_feasible
-from .linear import slope_error
+from .linear import Linear, slope_error
 from .projection import project
 from .space import ReducedSpace
 
-__all__ = ["ReducedSpace", "find_feasible", "project", "slope_error"]
+__all__ = ["Linear", "ReducedSpace", "find_feasible", "project", "slope_error"]

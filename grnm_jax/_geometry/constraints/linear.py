@@ -13,8 +13,8 @@ from jaxtyping import Array, Bool, Float
 
 from ..._trees import repeat_while
 from ..._types import Count, Flag, Vector
-from ..conjugate import times
-from ..precision import default_accuracy, magnitude
+from ..conjugate import orthogonalised, times
+from ..precision import default_accuracy, magnitude, touching
 from ..region import Region
 from ..vertices import norm
 
@@ -45,6 +45,18 @@ class Linear(eqx.Module):
     @property
     def is_equality(self) -> Bool[Array, " constraints"]:
         return jnp.arange(len(self.norms)) >= self.inequalities
+
+    @property
+    def independent_equalities(self) -> Count:
+        normals, least = self.normals[self.inequalities :], slope_error(self.size.dtype)
+        if len(normals) > 1:
+            _, normals = orthogonalised(normals, len(normals), least**2)
+        return jnp.sum(norm(normals) > least, dtype=jnp.int32)
+
+    def active(self, x: Vector, values: Rows, region: Region) -> Bool[Array, " constraints"]:
+        """The constraints that a solution lies on."""
+        near = times(jnp.abs(self.normals), touching(x, region.step) / self.size)
+        return (self.distances(values) <= near) & (self.norms > 0)
 
     def distances(self, values: Rows) -> Rows:
         """Positive inside an inequality. NaN is infinitely far outside."""

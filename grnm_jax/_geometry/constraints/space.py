@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._trees import repeat_while, replace, select
 from ..._types import Count, Flag, Vector
 from ..conjugate import combined, products, times
-from ..precision import STEPS_PER_SIZE, touching
+from ..precision import STEPS_PER_SIZE
 from ..region import Region
 from ..vertices import rows_at
 from .linear import MARGIN, ROUNDING, Linear, Rows
@@ -148,10 +148,7 @@ class ReducedSpace(eqx.Module):
         return x
 
     def active(self, x: Vector, region: Region) -> Bool[Array, " constraints"]:
-        """The constraints that a solution lies on."""
-        linear = self.linear
-        near = times(jnp.abs(linear.normals), touching(x, region.step) / linear.size)
-        return (linear.distances(region.values(x)) <= near) & (linear.norms > 0)
+        return self.linear.active(x, region.values(x), region)
 
     @property
     def is_selected(self) -> Bool[Array, " constraints"]:

@@ -10,7 +10,7 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ..._codes import DOUBT_BITS, PARAMETER_BITS, Doubt
+from ..._codes import DOUBT_BITS, PARAMETER_BITS, Doubt, Scatter
 from ..._geometry.conjugate import eliminate, mixed, products
 from ..._geometry.constraints import ReducedSpace, project, slope_error
 from ..._geometry.loss import Loss
@@ -18,7 +18,7 @@ from ..._geometry.precision import default_accuracy, magnitude, touching
 from ..._geometry.region import Place, Region
 from ..._geometry.runs import diagonal, is_diagonal
 from ..._geometry.vertices import norm
-from ..._inputs.options import Errors
+from ..._inputs.options import Driver
 from ..._methods.check.reading import slopes_along
 from ..._methods.rounds.state import Local
 from ..._schedules.batch import Job
@@ -41,7 +41,7 @@ class Uncertainty(NamedTuple):
     doubt: Count
 
 
-def estimate(job: Job, wanted: Flag, errors: Errors, is_new: bool) -> Uncertainty:
+def estimate(job: Job, wanted: Flag, driver: Driver, is_new: bool) -> Uncertainty:
     """`is_new`: whether the run was all made by this program, so that its memory is whole."""
     objective, setup, run = job
     tally, local = run.tally, run.memory
@@ -53,14 +53,13 @@ def estimate(job: Job, wanted: Flag, errors: Errors, is_new: bool) -> Uncertaint
         found = Curvature(local.check.stencil, local.hessian, jnp.asarray(False), noise, None)
         if information is not None:
             found = _expected(found, information, tally.x, setup.region)
-        args = tally.x, setup.region, setup.loss, tally.residuals, errors == "absolute"
-        return select(
-            wanted, _summary(*_spreads_of(found, *args), tally.x, setup), _none(tally.x, setup)
-        )
+        args = tally.x, setup.region, setup.loss, tally.residuals, driver.scatter
+        summary = _summary(*_spreads_of(found, *args), tally.x, setup, driver)
+        return select(wanted, summary, _none(tally.x, setup))
 
     def of_run(objective: Traced, setup: Setup, tally: Tally, wanted: Flag) -> Uncertainty:
         return update_if(
-            wanted, lambda: _measured(objective, setup, tally, errors), _none(tally.x, setup)
+            wanted, lambda: _measured(objective, setup, tally, driver), _none(tally.x, setup)
         )
 
     # In lockstep, a callback would be called for failed runs too, if it can be batched at all.
@@ -80,7 +79,7 @@ def _none(x: Vector, setup: Setup) -> Uncertainty:
     return Uncertainty(unknown, unknown[0], jnp.full_like(x[0], int(Doubt.NO_MINIMUM), jnp.int32))
 
 
-def _measured(objective: Traced, setup: Setup, tally: Tally, errors: Errors) -> Uncertainty:
+def _measured(objective: Traced, setup: Setup, tally: Tally, driver: Driver) -> Uncertainty:
     region, loss, information = (
         setup.region,
         setup.loss,
@@ -101,11 +100,11 @@ def _measured(objective: Traced, setup: Setup, tally: Tally, errors: Errors) -> 
         found = measure(evaluate, Place(z, tally.fun, magnitude(z, box.step), box), loss, m)
         if information is not None:
             found = _expected(found, lambda z: information(point_at(z)[0]), z, box)
-        return _spreads_of(found, z, box, loss, tally.residuals, errors == "absolute")
+        return _spreads_of(found, z, box, loss, tally.residuals, driver.scatter)
 
     if not region.is_constrained:
         spreads, doubt = spreads_at(x, region, lambda point: (point, jnp.asarray(True)))
-        return _summary(spreads, doubt, x, setup)
+        return _summary(spreads, doubt, x, setup, driver)
 
     space = ReducedSpace.at(x, region)
 
@@ -121,7 +120,7 @@ def _measured(objective: Traced, setup: Setup, tally: Tally, errors: Errors) -> 
     spreads = lax.map(lambda change: space.along(change, region), spreads.T).T
     binds = space.active(x, region) & ~space.linear.is_equality
     bound = jnp.any(binds[:, None] & (jnp.abs(space.linear.normals) > slope_error(x.dtype)), axis=0)
-    return _summary(spreads, doubt, x, setup, bound)
+    return _summary(spreads, doubt, x, setup, driver, bound)
 
 
 def _expected(
@@ -142,10 +141,13 @@ def _expected(
 
 
 def _summary(
-    spreads: Array, doubt: Count, x: Vector, setup: Setup, bound: Any = False
+    spreads: Array, doubt: Count, x: Vector, setup: Setup, driver: Driver, bound: Any = False
 ) -> Uncertainty:
     """`bound`: the parameters of the inequalities that the solution lies on."""
     usable = is_free(x, setup.region) | (setup.region.widths == 0)
+    if driver.covariance == "along_active":
+        spreads = jnp.where(usable[:, None], spreads, 0)
+        usable, bound = jnp.ones_like(usable), False
     is_sound = (doubt & ~int(Doubt.ROUNDING)) == int(Doubt.NONE)
     known = usable & ~jnp.asarray(bound) & is_sound
     doubt |= first_match(
@@ -183,7 +185,7 @@ def _spreads_of(
     region: Region,
     loss: Loss | None,
     residuals: Residuals,
-    is_absolute: bool,
+    scatter: Scatter,
 ) -> tuple[Float[Array, "n k"], Count]:
     """A factor of the covariance, with a row for each parameter, and any reason to doubt it."""
     free = is_free(x, region)
@@ -197,7 +199,7 @@ def _spreads_of(
             factor = _sandwich(found, free, loss, flat) * (jnp.sqrt(points) * per_spare)
             variance = jnp.sum(loss.terms(flat)) * per_spare**2
         else:
-            deviation: Scalar | int = 1 if is_absolute else norm(flat) * per_spare
+            deviation: Scalar | int = norm(flat) * per_spare if scatter == Scatter.ESTIMATED else 1
             factor, variance = 2**0.5 * deviation * root, deviation**2
     spreads = products(found.stencil.sides.T, factor.T)
     unknown = free & jnp.isnan(diagonal(found.hessian))

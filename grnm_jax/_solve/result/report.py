@@ -1,96 +1,24 @@
-"""A `Solution` by the parameters' names, as a table and as text."""
+"""A `Solution` as text."""
 
-import weakref
-from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .._codes import BATCH_MESSAGES, DOUBT_BITS, MESSAGES, Doubt, Status, doubt_message, with_noise
-from .._inputs.names import parameter_names
+from ..._codes import BATCH_MESSAGES, DOUBT_BITS, MESSAGES, Doubt, Status, doubt_message, with_noise
+from .labels import all_names, columns
 
-T = TypeVar("T")
-
-# By a result's identity. In its PyTree structure, labels would keep it from being stacked with
-# another result, or carried through the same loop.
-_names: dict[int, tuple[str, ...]] = {}
-_indexes: dict[int, tuple[Any, ...]] = {}
-
-_MOST_PARAMETERS = 40
-
-
-def keep_names(result: T, names: Sequence[str]) -> T:
-    return _keep(_names, result, names)
-
-
-def keep_indexes(result: T, indexes: Sequence[Any]) -> T:
-    """Those of pandas, one for each axis of the batch."""
-    return _keep(_indexes, result, indexes)
-
-
-def indexes_of(result: Any) -> tuple[Any, ...]:
-    return _indexes.get(id(result), ())
-
-
-def _keep(kept: dict[int, Any], result: T, labels: Sequence[Any]) -> T:
-    if labels:
-        kept[id(result)] = tuple(labels)
-        weakref.finalize(result, kept.pop, id(result), None)
-    return result
-
-
-def names_of(result: Any) -> tuple[str, ...]:
-    return _names.get(id(result), ())
-
-
-def _parameters(sol: Any) -> list[tuple[str, np.ndarray, Any]]:
-    """Each one's name, value and error, if any. The last two have the batch's shape."""
-    axes = np.ndim(sol.status)
-
-    def columns(tree: PyTree) -> list[np.ndarray]:
-        arrays = [np.asarray(leaf) for leaf in jax.tree.leaves(tree) if eqx.is_inexact_array(leaf)]
-        return [a[(..., *index)] for a in arrays for index in np.ndindex(a.shape[axes:])]
-
-    values = columns(sol.x)
-    labels = names_of(sol) or sol._labels
-    names = labels if len(labels) == len(values) else parameter_names(sol.x, axes, {})
-    errors = [None] * len(values) if sol.stderr is None else columns(sol.stderr)
-    return list(zip(names, values, errors, strict=True))
-
-
-def as_table(sol: Any, **more: np.ndarray) -> Any:
-    """A pandas `DataFrame`, which ends with the columns `more`."""
-    try:
-        import pandas
-    except ImportError as error:
-        raise ImportError("`to_pandas` needs pandas: `pip install pandas`.") from error
-
-    status = pandas.Categorical.from_codes(np.ravel(sol.status), [code.name for code in Status])
-    outcome = {
-        "fun": np.ravel(sol.fun),
-        "success": np.ravel(sol.success),
-        "status": status.remove_unused_categories(),
-        "nfev": np.ravel(sol.nfev),
-    } | {name: np.ravel(column) for name, column in more.items()}
-    columns = {}
-    for name, value, error in _parameters(sol):
-        while {name, f"{name}_stderr"} & (outcome.keys() | columns.keys()):
-            name = f"x.{name}"
-        columns[name] = value.ravel()
-        columns |= {} if error is None else {f"{name}_stderr": error.ravel()}
-    axes = [*(indexes_of(sol) or map(range, np.shape(sol.status) or (1,)))]
-    index = pandas.MultiIndex.from_product(axes) if len(axes) > 1 else axes[0]
-    return pandas.DataFrame(columns | outcome, index)
+_MOST_PARAMETERS, _MOST_PAIRS = 40, 10
+_STRONG = 0.5  # Of a correlation: then one parameter accounts for a quarter of another's variance.
 
 
 def messages(sol: Any) -> Any:
     """How each run ended and, if it converged, any doubt about its standard errors."""
     if sol._doubt is None:
         return _outcomes(sol)
-    names, (codes, index) = _names_in(sol), np.unique(sol._doubt, return_inverse=True)
+    names, (codes, index) = all_names(sol), np.unique(sol._doubt, return_inverse=True)
     notes = [f" {doubt_message(int(c), names)}" if c > Doubt.NO_MINIMUM else "" for c in codes]
     return _outcomes(sol) + np.array(notes, object)[index.reshape(np.shape(sol._doubt))]
 
@@ -101,8 +29,8 @@ def _outcomes(sol: Any) -> Any:
     return np.frompyfunc(with_noise, 2, 1)(texts, noise) if noise.any() else texts
 
 
-def _names_in(sol: Any) -> list[str]:
-    return [name for name, *_ in _parameters(sol)]
+def _parameters(sol: Any) -> list[tuple[str, np.ndarray, np.ndarray]]:
+    return list(zip(all_names(sol), columns(sol.x, sol), columns(sol.stderr, sol), strict=True))
 
 
 def describe(sol: Any) -> str:
@@ -134,12 +62,25 @@ def _of_one_run(sol: Any) -> list[str]:
     lines = ["Solution", f"status: {Status(int(sol.status)).name}. {_outcomes(sol)}"]
     lines.append(f"fun: {np.asarray(sol.fun):.8g}")
     lines += [f"violation: {np.asarray(sol.violation):.3g}"] if sol.violation else []
+    if sol.active is not None and np.any(sol.active):
+        lines.append(f"active constraints: {np.flatnonzero(sol.active).tolist()}")
     if sol.stderr is None:
         lines.append(f"x: {brief(sol.x)}")
     else:
         lines += _aligned({name: f"{x:.6g} ± {error:.3g}" for name, x, error in _parameters(sol)})
-        lines += [doubt_message(int(sol._doubt), _names_in(sol))] if sol._doubt else []
+        lines += [doubt_message(int(sol._doubt), all_names(sol))] if sol._doubt else []
+        lines += _strong_correlations(sol)
+    if sol.dof is not None:
+        criteria = f"aic: {sol.aic:.6g}, bic: {sol.bic:.6g}"
+        lines.append(f"dof: {sol.dof}, redchi: {sol.redchi:.4g}, {criteria}")
     return [*lines, f"nfev: {sol.nfev}, nit: {sol.nit}"]
+
+
+def _strong_correlations(sol: Any) -> list[str]:
+    names, matrix = all_names(sol), np.triu(sol.correlation, 1)
+    pairs = sorted(map(tuple, np.argwhere(abs(matrix) >= _STRONG)), key=lambda k: -abs(matrix[k]))
+    lines = [f"correlation of {names[i]} and {names[j]}: {matrix[i, j]:+.3f}" for i, j in pairs]
+    return lines[:_MOST_PAIRS] + ["..."] * (len(lines) > _MOST_PAIRS)
 
 
 def _of_a_batch(sol: Any) -> list[str]:
@@ -148,6 +89,8 @@ def _of_a_batch(sol: Any) -> list[str]:
     lines += status_lines(np.bincount(status.ravel()))
     if status.size:
         lines += [f"fun: {_range(fun, '.6g')}", f"nfev: {_range(nfev, ',')}"]
+    if status.size and sol.dof is not None:
+        lines.append(f"redchi: median {_median(sol.redchi[np.asarray(sol.success)]):.4g}")
     if np.any(sol.violation):
         lines.append(f"violation: {_range(np.asarray(sol.violation), '.3g')}")
     if np.any(sol._noise):
@@ -162,7 +105,7 @@ def _of_a_batch(sol: Any) -> list[str]:
     doubts = codes % 2**DOUBT_BITS
     for doubt in np.unique(doubts[doubts > 0]):
         own = codes[doubts == doubt]
-        message = doubt_message(int(np.bitwise_or.reduce(own)), _names_in(sol))
+        message = doubt_message(int(np.bitwise_or.reduce(own)), all_names(sol))
         lines.append(f"In {len(own):,}: {message}")
     return lines
 
