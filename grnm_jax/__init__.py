@@ -7,6 +7,7 @@ from ._api.minimize import minimize, resume
 from ._api.storage import load, open_sweep, save
 from ._api.sweep import multistart, sweep
 from ._codes import Status, Step
+from ._inputs.intervals import Bootstrap, Profile
 from ._inputs.squares import SumOfSquares
 from ._methods.box_complex import BoxComplex
 from ._methods.grnm import GRNM
@@ -16,6 +17,7 @@ from ._methods.spendley import Spendley
 from ._methods.sufficient_descent import SufficientDescent
 from ._schedules.history import History
 from ._solve.callback import Iteration, print_iteration
+from ._solve.result.interval import Interval
 from ._solve.solution import Solution, Stats
 from ._solve.state import State
 from ._sweep.minima import Minima, Search
@@ -23,13 +25,16 @@ from ._sweep.saved import SavedSweep
 
 __all__ = [
     "GRNM",
+    "Bootstrap",
     "BoxComplex",
     "History",
+    "Interval",
     "Iteration",
     "KelleyRestart",
     "Minima",
     "NelderMead",
     "ONeillRestart",
+    "Profile",
     "SavedSweep",
     "Search",
     "Solution",

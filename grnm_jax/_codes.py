@@ -132,7 +132,7 @@ DOUBTS = {
     Doubt.NO_MINIMUM: "No standard errors, because the run has not converged.",
     Doubt.KINK: (
         "No standard errors, because the minimum lies at a kink, a wall or a corner of the"
-        " constraints. Use a bootstrap, or a smooth loss."
+        " constraints. Use a smooth loss, or in curve_fit, intervals=Bootstrap()."
     ),
     Doubt.ON_BOUND: (
         "A parameter on a bound has no standard error. The other errors take it to be fixed there."
@@ -169,6 +169,42 @@ def doubt_message(code: int, names: Sequence[str]) -> str:
     parts = doubt & ~Doubt.ROUNDING, doubt & Doubt.ROUNDING
     message = " ".join(DOUBTS[Doubt(part)] for part in parts if part)
     return message.format(names=f": {', '.join(named)}" if named else "")
+
+
+class IntervalDoubt(IntEnum):
+    """Why ends of a run's intervals are NaN. Checkpoints hold these numbers."""
+
+    NONE = 0
+    NO_MINIMUM = 1
+    FEW_POINTS = 2
+    ROUNDING = 3
+    LOWER = 4
+    FAILED_END = 5
+    FAILED_SAMPLES = 6
+
+
+INTERVAL_DOUBTS = {
+    IntervalDoubt.NO_MINIMUM: "No intervals, because the run has not converged.",
+    IntervalDoubt.FEW_POINTS: (
+        "No intervals, because too few points are left to estimate their scatter."
+    ),
+    IntervalDoubt.ROUNDING: (
+        "No intervals, because the objective's rounding hides its rise. Subtract its large constant"
+        f" term by term, or {_MORE_DIGITS}"
+    ),
+    IntervalDoubt.LOWER: (
+        "No intervals, because a profile found a lower minimum: x is only a local one. Fit again"
+        " from sol.interval.better_x."
+    ),
+    IntervalDoubt.FAILED_END: (
+        "An end of an interval is NaN, because the refit there did not converge. Bound any"
+        " parameter that may run away, allow the fallback and enough max_evals, or use float64."
+    ),
+    IntervalDoubt.FAILED_SAMPLES: (
+        "No intervals, because the refits of too many samples did not converge. Bound any parameter"
+        " that may run away, allow the fallback and enough max_evals, or use Profile."
+    ),
+}
 
 
 class Step(IntEnum):

@@ -10,6 +10,7 @@ from .._checks import is_traced
 from .._files.checkpoint import read_manifest
 from .._inputs.axes import axes_of
 from .._inputs.curves import arrange, likeliest, model_for
+from .._inputs.intervals import of_curves
 from .._inputs.magnitudes import with_magnitudes_checked
 from .._inputs.misreadings import check_reading, explaining_failures
 from .._inputs.models import OfParameters
@@ -125,6 +126,8 @@ def curve_fit(
     fun, curves = with_noise(called, curves, likelihood, noise_covariance, loss, scale)
     checked = with_magnitudes_checked(curves.args, curves.axes, keeps_integers=called is model)
     curves = curves._replace(args=checked)
+    if "intervals" in options:
+        options["intervals"] = of_curves(options["intervals"], curves.args[2] is not None)
     # Its batch is flattened, which loses its labels.
     if names is not None or (axes_of(p0) and curves.p0 is not p0):
         options = by_label(p0, (), options)

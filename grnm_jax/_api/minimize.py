@@ -6,6 +6,7 @@ from typing import Any
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from .._geometry.rule import Rule
+from .._inputs.intervals import Bootstrap, Profile
 from .._inputs.options import DEFAULT_METHOD, Covariance, read_driver
 from .._methods.base import Method
 from .._schedules.choice import Schedule
@@ -38,6 +39,7 @@ def minimize(
     key: PRNGKeyArray | None = None,
     covariance: Covariance = False,
     absolute_sigma: bool = False,
+    intervals: Profile | Bootstrap | None = None,
 ) -> Solution:
     """Minimise a function without its gradient.
 
@@ -82,6 +84,9 @@ def minimize(
             "along_active", the inequalities and bounds that `x` lies on are taken for equalities.
         absolute_sigma: For a plain sum of squares, whether the residuals are known to have a
             deviation of 1. Otherwise that is estimated from the fit, as in SciPy's `curve_fit`.
+        intervals: `Profile()`, or in `curve_fit` also `Bootstrap()`, gives `sol.interval`. It
+            implies `covariance=True`. Its refits are not counted in `nfev`, and each may take
+            `max_evals`.
 
     Example:
         >>> import grnm_jax as grnm
@@ -108,6 +113,7 @@ def minimize(
         has_aux=has_aux,
         history=history,
         key=key,
+        intervals=intervals,
     )
 
 

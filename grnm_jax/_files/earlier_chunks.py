@@ -26,7 +26,8 @@ def with_sample(arrays: dict[str, np.ndarray], inputs: dict[str, str]) -> dict[s
     found = {"free": np.where(is_unknown, _UNKNOWN, simplex.shape[-1])}
     residuals = [a.reshape(len(a), -1) for k, a in arrays.items() if k.startswith(".residuals")]
     if residuals:
-        found["points"] = sum((~np.isnan(a)).sum(1) * (1 + np.iscomplexobj(a)) for a in residuals)
+        counts = [(~np.isnan(a)).sum(axis=1) * (1 + np.iscomplexobj(a)) for a in residuals]
+        found["points"] = np.sum(counts, axis=0)
         scatter = Scatter.KNOWN if "absolute_sigma" in inputs else Scatter.ESTIMATED
         found["scatter"] = np.full(len(simplex), scatter)
     return arrays | {SAMPLE + name: counts.astype(np.int32) for name, counts in found.items()}

@@ -60,6 +60,7 @@ _REDUCED = {
 }
 _SOLUTION = {"._noise": "noise", "._doubt": "doubt"}  # The one table from path to name.
 _SOLUTION |= {f"._sample.{name}": f"sample.{name}" for name in ("free", "points", "scatter")}
+_SOLUTION |= {f".interval._{name}": f"interval.{name}" for name in ("doubt", "threshold", "curves")}
 _SEAT = _table("action wait")
 _ARCHIVE = _table("points values count")
 _MEMORIES: dict[type, dict[str, str]] = {

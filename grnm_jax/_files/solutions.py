@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from .._schedules.history import History
+from .._solve.result.interval import Interval
 from .._solve.result.labels import names_of
 from .._solve.result.statistics import Sample
 from .._solve.solution import Solution, Stats, named
@@ -68,6 +69,9 @@ def build_solution(arrays: dict[str, np.ndarray], form: dict[str, Any]) -> Solut
     if ".history.fun" in arrays:
         history = fields(History, ".history") | {"x": users_tree(".history.x", "x")}
         found["history"] = History(**history)
+    if any(path.startswith(".interval.") for path in arrays):
+        ends = {name: users_tree(f".interval.{name}", "x") for name in ("low", "high", "better_x")}
+        found["interval"] = Interval(**fields(Interval, ".interval") | ends)
     if "._sample.free" in arrays:
         found["_sample"] = Sample(**fields(Sample, "._sample"))
     found["_labels"] = ()

@@ -35,7 +35,7 @@ class Loss(eqx.Module):
 
     def flat(self, residuals: PyTree) -> Residuals:
         """As one vector, with zeros in the gaps."""
-        flat = _joined(residuals)
+        flat = joined(residuals)
         return jnp.where(jnp.isnan(flat), 0, flat) if self.has_gaps else flat
 
     def shown(self, residuals: PyTree) -> PyTree:
@@ -44,7 +44,7 @@ class Loss(eqx.Module):
         return jax.lax.complex(*residuals) if is_complex else residuals
 
     def count(self, residuals: PyTree) -> Count:
-        flat = _joined(residuals)
+        flat = joined(residuals)
         return jnp.sum(~jnp.isnan(flat), dtype=jnp.int32) if self.has_gaps else jnp.int32(flat.size)
 
     def terms(self, flat: Residuals) -> Residuals:
@@ -68,5 +68,5 @@ class Loss(eqx.Module):
         return jnp.sign(flat) * jnp.sqrt(self.terms(flat)) if self.is_robust else flat
 
 
-def _joined(residuals: PyTree) -> Residuals:
+def joined(residuals: PyTree) -> Residuals:
     return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(residuals)])

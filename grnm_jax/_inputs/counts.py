@@ -34,6 +34,11 @@ class _Stabilised(Misfit):
         return jnp.where(jnp.isnan(y), 0, 2 * jnp.sqrt(predict(self.model, p, x, y.shape, **key)))
 
 
+def means_of(stabilised: Array) -> Array:
+    """NaN where the model is negative."""
+    return (stabilised / 2) ** 2
+
+
 def signed_roots(counts: Array, means: Array) -> Array:
     """Of 2 (m − y + y ln(y/m)). That is 2 (y + m) v² g(v), where v = (y − m) / (y + m).
 

@@ -43,14 +43,9 @@ class Objective(eqx.Module):
     function: Staged
     """Returns `(value, aux)`, and for a sum of squares then the residuals."""
     loss: Loss | None
+    residual_count: int = eqx.field(static=True, default=0)
     information: Staged | None = None
     """For a likelihood: a vector whose Jacobian J gives the Fisher information JᵀJ."""
-
-    @property
-    def residual_count(self) -> int:
-        atoms: list[Any] = self.function.jaxpr.outvars
-        _, _, *residuals = self.function.output.unflatten(atom.aval.size for atom in atoms)
-        return sum(jax.tree.leaves(residuals))
 
 
 def read_args(args: Any) -> tuple[Any, ...]:
@@ -155,10 +150,12 @@ def stage_objective(
     staged = _stage("fun", _objective, fun, (seed, layout, args, bool(has_aux)), options)
     if not is_squares:
         return Objective(staged, None)
+    atoms: list[Any] = staged.jaxpr.outvars
+    count = sum(jax.tree.leaves(staged.output.unflatten(atom.aval.size for atom in atoms)[2]))
     if fun._information is None:
-        return Objective(staged, fun._loss)
+        return Objective(staged, fun._loss, count)
     information = _stage("fun", _flat_result, fun._information, (seed, layout, args), options)
-    return Objective(staged, fun._loss, information)
+    return Objective(staged, fun._loss, count, information)
 
 
 def stage_ties(ties: Any, layout: Layout, options: PyTree) -> Staged:

@@ -23,6 +23,7 @@ from .._types import Vector, Vertices
 from .arrays import read_array
 from .functions import explaining_tables, read_args, read_key, stage_condition, stage_ties
 from .held import ReadTies, with_held
+from .intervals import Profiling, Resampling, read_intervals, with_labels
 from .labels import (
     check_plain_rows,
     columns_in_order_of,
@@ -52,6 +53,12 @@ class Driver(NamedTuple):
     schedule: Schedule
     covariance: Covariance
     scatter: Scatter
+    intervals: Profiling | Resampling | None = None
+
+    def with_intervals(self, given: Any, x0: PyTree, request: "Request") -> "Driver":
+        """They start from the covariance."""
+        intervals = read_intervals(given, x0, request.layout, request.key is not None)
+        return self._replace(intervals=intervals, covariance=self.covariance or bool(intervals))
 
 
 class ReadStep(NamedTuple):
@@ -129,6 +136,8 @@ def by_label(x0: PyTree, args: Any, options: dict[str, Any]) -> dict[str, Any]:
         arranged["fixed"] = read_names(x0, options["fixed"], "fixed")
     if "tied" in options:
         arranged["tied"] = read_formulas(x0, options["tied"])
+    if "intervals" in options:
+        arranged["intervals"] = with_labels(options["intervals"], x0)
     if options.get("simplex") is not None:
         arranged["simplex"] = columns_in_order_of(x0, options["simplex"], "simplex")
     if isinstance(options.get("stop"), Rule):
@@ -193,6 +202,13 @@ def read_options(
         history=int(history),
     )
     return replace(request, valid=budget_valid & enforce(_requirements(request, step)))
+
+
+def with_default_method(request: Request, fallback: bool) -> Request:
+    """And with its stopping rule."""
+    n, dtype = request.layout.size, request.layout.dtype
+    method = replace(DEFAULT_METHOD, fallback=fallback)._resolved(n, dtype)
+    return replace(request, method=_as_arrays(method, dtype), rule=method._default_rule(dtype))
 
 
 def read_budget(max_evals: Any) -> tuple[Any, Any]:

@@ -54,9 +54,8 @@ def whole_sample(problem: Problem, search: Search, scatter: Scatter) -> Sample:
     points = count(jnp.where(best.counts, jax.vmap(problem.loss.count)(best.fits.residuals), 0))
     shared = count(is_varied[np.array(problem.shared)])
     free = shared + (count(is_varied) - shared) * count(best.counts)
-    return Sample(
-        free, points, jnp.int32(scatter), jnp.sum(jnp.where(best.counts, best.fits.fun, 0))
-    )
+    total = jnp.sum(jnp.where(best.counts, best.fits.fun, 0))
+    return Sample(free, points, jnp.int32(scatter), total)
 
 
 def uncertainty(problem: Problem, search: Search, driver: Driver, is_rough: Flag) -> Uncertainty:

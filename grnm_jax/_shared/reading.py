@@ -31,6 +31,11 @@ _IDLE = {"history": 0, "gather": True, "progress": False}
 def accepted(options: dict[str, Any]) -> dict[str, Any]:
     """Those that have an effect."""
     given = {k: v for k, v in options.items() if v is not None and v is not _IDLE.get(k)}
+    if "intervals" in given:
+        raise TypeError(
+            "`shared` cannot be combined with `intervals`, whose refits are of one curve at a time."
+            " Use `covariance=True`, or write the whole problem as one curve."
+        )
     for name in sorted(given.keys() - _PARAMETER_OPTIONS - _OTHER_OPTIONS):
         raise TypeError(
             f"`shared` cannot be combined with `{name}`. Of the options of `minimize` and `sweep`"

@@ -16,6 +16,7 @@ from .._trees import replace
 from .result import labels, statistics
 from .result.derived import derived
 from .result.indexing import picked, picked_labels
+from .result.interval import Interval
 from .result.report import describe, messages
 from .result.table import as_dataset, as_table
 from .state import State
@@ -100,6 +101,8 @@ class Solution(eqx.Module):
     """At `x`, the largest of -g and |h| over `constraints` and `equalities`, or else zero."""
     active: Bool[Array, "... constraints"] | None = None
     """For each of the flattened values of `constraints`, whether `x` lies on it."""
+    interval: Interval | None = None
+    """With `intervals`."""
     _sample: statistics.Sample | None = None
 
     @property
@@ -156,7 +159,7 @@ class Solution(eqx.Module):
 
     @property
     def message(self) -> Any:
-        """What `status` means and what to do about it, and any doubt about the standard errors.
+        """What `status` means and what to do about it, and any doubt about errors or intervals.
 
         For a batch, an array of strings.
         """
@@ -164,7 +167,7 @@ class Solution(eqx.Module):
             raise TypeError("`message` is not known under `jit` or `vmap`. Use `status` there.")
         return messages(self)
 
-    def to_pandas(self, statistics: bool = False) -> Any:
+    def to_pandas(self, statistics: bool | None = None) -> Any:
         """A pandas `DataFrame` with a row for each run.
 
         Each parameter has a column under its dict key, its label or a name such as `x[0]`. If there
@@ -173,7 +176,8 @@ class Solution(eqx.Module):
         of a DataFrame `y`, or the coordinates of a DataArray.
 
         Args:
-            statistics: Whether to end with `dof`, `redchi`, `aic` and `bic`.
+            statistics: Whether to end with `dof`, `redchi`, `aic` and `bic`. Default: if there
+                are intervals, which add `<name>_low` and `<name>_high`.
         """
         if is_traced(self):
             raise TypeError("`to_pandas` cannot run under `jit` or `vmap`. Call it on the result.")

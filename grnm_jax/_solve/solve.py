@@ -1,5 +1,6 @@
 """Solving with an objective that JAX can trace."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -20,16 +21,27 @@ from .._types import Flag, Scalar
 from .callback import listening
 from .derivatives import attach, attach_within
 from .figures import best_of
+from .intervals.find import find_interval, may_fall_back
+from .result.interval import Interval
 from .solution import Solution, uncertainty_of, with_names
 from .stages import first_stage, later_stage, traced_objective
 from .state import State, check_feasible, require_state, traced_conditions
 
+_NO_STATUS = -1
+
 
 def solve(
-    fun: Any, x0: PyTree, args: Any, driver: Driver, has_aux: bool, **options: Any
+    fun: Any,
+    x0: PyTree,
+    args: Any,
+    driver: Driver,
+    has_aux: bool,
+    intervals: Any = None,
+    **options: Any,
 ) -> Solution:
     """A whole run. The arguments are those of `minimize`."""
     request, data = read_problem(x0, args, options)
+    driver = driver.with_intervals(intervals, x0, request)
     check_feasible(request, numbers_in(data))
     has_key = request.key is not None
     with explaining_tables(args):
@@ -63,18 +75,37 @@ def differentiable_point(fun: Any, state: State, args: Any, lower: Any, upper: A
 
 def _solve(fun: Objective, start: Request | State, args: Any, driver: Driver) -> Solution:
     """Outside `jit`, a later stage is compiled only if some run needs it."""
-    solution = _first_stage(fun, start, args, driver)
+    fitting = driver._replace(intervals=None)  # So that one program serves with and without them.
+    solution = _first_stage(fun, start, args, fitting)
     state: Any = solution.state
     for stage in relay.later_stages(state._run):
         if relay.may_be_in(state._run, stage):
             known, is_new = uncertainty_of(solution), isinstance(start, Request)
-            solution = _later_stage(fun, state, known, args, driver, stage, is_new)
+            solution = _later_stage(fun, state, known, args, fitting, stage, is_new)
             state = solution.state
+    if driver.intervals is not None and isinstance(start, Request):
+        solution = replace(solution, interval=_interval(fun, start, args, driver, solution))
     if not is_traced(fun, start, args):
         return solution
     given = start if isinstance(start, Request) else state._setup.region
     x, value = _attached(fun, state, solution.success, args, given)
     return replace(solution, x=x, fun=value)
+
+
+def _interval(
+    fun: Objective, request: Request, args: Any, driver: Driver, run: Solution
+) -> Interval:
+    """Under `jit` nobody can tell whether the fallback is needed, so it is there from the start."""
+    find = functools.partial(_find_interval, fun, request, args, driver._replace(callback=None))
+    run, may_be_needed = replace(run, state=None), may_fall_back(request)
+    is_unseen = may_be_needed and relay.may_hold(run.status, _NO_STATUS)
+    interval, again = find(run, is_unseen, None)
+    if may_be_needed and not is_unseen and relay.may_hold(again, True):
+        return find(replace(run, interval=interval), True, again)[0]
+    return interval
+
+
+_find_interval = filter_jit(find_interval)
 
 
 @filter_jit

@@ -128,7 +128,7 @@ def set_up(request: Request, args: tuple[Any, ...], residuals: int) -> tuple[Set
     precision = jnp.finfo(x0.dtype)
     # Fractions of a step must not underflow.
     region = replace(region, step=jnp.maximum(region.step, precision.tiny / precision.eps**2))
-    seed = None if request.key is None else _own_seed(request.key, (x0, args))
+    seed = None if request.key is None else own_seed(request.key, (x0, args))
     rule, residuals = request.rule._started(simplex), residuals if method._uses_residuals else 0
     return Setup(method, region, rule, request.max_evals, seed, residuals=residuals), simplex
 
@@ -138,7 +138,7 @@ def traced_conditions(request: Request, args: tuple[Any, ...]) -> dict[str, Trac
     return {k: with_inputs(f, args, layout, None, axes) for k, f in request.conditions.items()}
 
 
-def _own_seed(key: jax.Array, inputs: PyTree) -> Seed:
+def own_seed(key: jax.Array, inputs: PyTree) -> Seed:
     """Mixed with the run's own numbers, so that runs under `vmap` may share one key."""
     mixed = jnp.uint32(0)
     for leaf in filter(is_number, jax.tree.leaves(inputs)):

@@ -28,7 +28,7 @@ class Minima(eqx.Module):
 
     def to_pandas(self) -> Any:
         """As `Solution.to_pandas`, for the lowest run at each minimum, and with its `count`."""
-        return as_table(named(self._runs, names_of(self)), False, count=self.count)
+        return as_table(named(self._runs, names_of(self)), None, count=self.count)
 
     def __len__(self) -> int:
         return len(self.count)

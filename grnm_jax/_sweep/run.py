@@ -50,6 +50,7 @@ def run_sweep(
         sample = hosts.from_first_host(work, work.valid_rows, 1)
         request = sample.call(0).request()
         check_plain_rows(start, sample.call(0).options, request.layout.whole.size)
+        driver = driver.with_intervals(work.whole.options.get("intervals"), start, request)
         with listening(driver, request.layout) as driver:
             with explaining_tables(args):
                 staged = sample.staged(request, driver)

@@ -17,6 +17,7 @@ from .._solve.result.report import status_lines
 from .._solve.solution import Solution
 
 _IN_A_TABLE = (".x", ".stderr", ".fun", ".success", ".status", ".nfev", SAMPLE)
+_IN_A_TABLE += ".interval.low", ".interval.high"
 
 
 class SavedSweep:
@@ -46,7 +47,7 @@ class SavedSweep:
                 gaps.append(range(gaps.pop().start, runs.stop) if joins else runs)
         return gaps
 
-    def to_pandas(self, statistics: bool = False) -> Any:
+    def to_pandas(self, statistics: bool | None = None) -> Any:
         """As `saved[:].to_pandas()`, but it reads only what the table shows."""
         return self._in_a_table().to_pandas(statistics)
 

@@ -25,7 +25,7 @@ class Call(NamedTuple):
     options: dict[str, Any]
 
     def request(self) -> Request:
-        others = {"has_aux", *DRIVER_OPTIONS}
+        others = {"has_aux", "intervals", *DRIVER_OPTIONS}
         return read_options(self.x0, **{k: v for k, v in self.options.items() if k not in others})
 
 
@@ -107,7 +107,7 @@ class Work:
         one, call, flags = self.call(0), self.whole, self.flags
         checked = with_staged_functions(request, one.args).as_options()
         shared = {k: v for k, v in checked.items() if not has_own(flags.options.get(k))}
-        shared |= {"callback": None, "driver": driver}
+        shared |= {"callback": None, "intervals": None, "driver": driver}
 
         has_key, has_aux = request.key is not None, call.options["has_aux"]
         fun = stage_objective(one.fun, one.args, request.layout, None, has_key, has_aux)

@@ -7,7 +7,17 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ..._codes import BATCH_MESSAGES, DOUBT_BITS, MESSAGES, Doubt, Status, doubt_message, with_noise
+from ..._codes import (
+    BATCH_MESSAGES,
+    DOUBT_BITS,
+    INTERVAL_DOUBTS,
+    MESSAGES,
+    Doubt,
+    IntervalDoubt,
+    Status,
+    doubt_message,
+    with_noise,
+)
 from .labels import all_names, columns
 
 _MOST_PARAMETERS, _MOST_PAIRS = 40, 10
@@ -15,12 +25,18 @@ _STRONG = 0.5  # Of a correlation: then one parameter accounts for a quarter of 
 
 
 def messages(sol: Any) -> Any:
-    """How each run ended and, if it converged, any doubt about its standard errors."""
+    """How each run ended and, if it converged, any doubt about its errors and intervals."""
     if sol._doubt is None:
         return _outcomes(sol)
     names, (codes, index) = all_names(sol), np.unique(sol._doubt, return_inverse=True)
     notes = [f" {doubt_message(int(c), names)}" if c > Doubt.NO_MINIMUM else "" for c in codes]
-    return _outcomes(sol) + np.array(notes, object)[index.reshape(np.shape(sol._doubt))]
+    texts = _outcomes(sol) + np.array(notes, object)[index.reshape(np.shape(sol._doubt))]
+    if sol.interval is None:
+        return texts
+    notes = [
+        f" {INTERVAL_DOUBTS[c]}" if c > IntervalDoubt.NO_MINIMUM else "" for c in IntervalDoubt
+    ]
+    return texts + np.array(notes, object)[np.asarray(sol.interval._doubt)]
 
 
 def _outcomes(sol: Any) -> Any:
@@ -67,9 +83,10 @@ def _of_one_run(sol: Any) -> list[str]:
     if sol.stderr is None:
         lines.append(f"x: {brief(sol.x)}")
     else:
-        lines += _aligned({name: f"{x:.6g} ± {error:.3g}" for name, x, error in _parameters(sol)})
+        rows = {name: f"{x:.6g} ± {error:.3g}" for name, x, error in _parameters(sol)}
+        lines += _aligned(_with_ends(rows, sol, ""))
         lines += [doubt_message(int(sol._doubt), all_names(sol))] if sol._doubt else []
-        lines += _strong_correlations(sol)
+        lines += _about_intervals(sol) + _strong_correlations(sol)
     if sol.dof is not None:
         criteria = f"aic: {sol.aic:.6g}, bic: {sol.bic:.6g}"
         lines.append(f"dof: {sol.dof}, redchi: {sol.redchi:.4g}, {criteria}")
@@ -101,13 +118,39 @@ def _of_a_batch(sol: Any) -> list[str]:
         name: f"median {_median(x[np.asarray(sol.success)]):.6g}, median error {_median(error):.3g}"
         for name, x, error in _parameters(sol)
     }
-    lines, codes = lines + _aligned(medians), np.ravel(sol._doubt)
+    lines, codes = lines + _aligned(_with_ends(medians, sol, "median ")), np.ravel(sol._doubt)
     doubts = codes % 2**DOUBT_BITS
     for doubt in np.unique(doubts[doubts > 0]):
         own = codes[doubts == doubt]
         message = doubt_message(int(np.bitwise_or.reduce(own)), all_names(sol))
         lines.append(f"In {len(own):,}: {message}")
-    return lines
+    return lines + _about_intervals(sol)
+
+
+def _with_ends(rows: dict[str, str], sol: Any, kind: str) -> dict[str, str]:
+    if sol.interval is None or not np.size(sol.status):
+        return rows
+    ends = zip(columns(sol.interval.low, sol), columns(sol.interval.high, sol), strict=True)
+    title, width = (
+        f"{kind}{100 * np.max(np.asarray(sol.interval.level)):.4g}%",
+        max(map(len, rows.values())),
+    )
+    for (name, text), (low, high) in zip(rows.items(), ends, strict=True):
+        if not (np.isnan(low) & np.isnan(high)).all():
+            rows[name] = (
+                f"{text:<{width}}  {title} interval [{_median(low):.6g}, {_median(high):.6g}]"
+            )
+    return rows
+
+
+def _about_intervals(sol: Any) -> list[str]:
+    if sol.interval is None:
+        return []
+    doubts, counts = np.unique(sol.interval._doubt, return_counts=True)
+    leads = [f"In {count:,}: " if np.ndim(sol.status) else "" for count in counts]
+    lines = [lead + INTERVAL_DOUBTS[d] for lead, d in zip(leads, doubts, strict=True) if d]
+    failed = np.sum(np.asarray(sol.interval.failed), dtype=int)
+    return lines + [f"refits that failed: {failed:,}"] * bool(failed)
 
 
 def _aligned(rows: dict[str, str]) -> list[str]:

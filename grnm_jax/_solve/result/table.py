@@ -12,9 +12,10 @@ from .labels import all_names, batch_labels_of, columns
 _STATUSES = [code.name for code in Status]
 
 
-def as_table(sol: Any, statistics: bool, **more: np.ndarray) -> Any:
+def as_table(sol: Any, statistics: bool | None, **more: np.ndarray) -> Any:
     """A pandas `DataFrame`, which ends with the columns `more`."""
     pandas, labels = _library("pandas"), batch_labels_of(sol)
+    statistics = sol.interval is not None if statistics is None else bool(statistics)
     table = {name: np.ravel(column) for name, column in _columns(sol, statistics, more).items()}
     status = pandas.Categorical.from_codes(table["status"], _STATUSES)
     axes = [*((labels and labels.indexes) or map(range, np.shape(sol.status) or (1,)))]
@@ -41,6 +42,7 @@ def _columns(
     outcome = {name: getattr(sol, name) for name in shown} | more
     outcome = {name: np.asarray(column) for name, column in outcome.items() if column is not None}
     trees = {"": sol.x, "_stderr": sol.stderr}
+    trees |= {"_low": sol.interval.low, "_high": sol.interval.high} if sol.interval else {}
     parts = {suffix: columns(tree, sol) for suffix, tree in trees.items() if tree is not None}
     found = {}
     for k, name in enumerate(all_names(sol)):

@@ -1,0 +1,1 @@
+"""Profile and bootstrap intervals: a layer of many small solves over a finished fit."""
