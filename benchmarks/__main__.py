@@ -12,6 +12,7 @@ SCRIPTS = {
     "bulk_fits": False,
     "counts": False,
     "global_fits": False,
+    "intervals": False,
     "portfolios": False,
     "speed": False,
     "schedules": False,

@@ -76,12 +76,21 @@ class Profiling(NamedTuple):
     """Among all the parameters."""
     points: int
 
+    @property
+    def refits(self) -> int:
+        """Side by side, for one run."""
+        return 2 * len(self.positions)
+
 
 class Resampling(NamedTuple):
     level: float
     samples: int
     seed: Any
     data: int
+
+    @property
+    def refits(self) -> int:
+        return self.samples
 
 
 def of_curves(given: Any, has_weights: bool) -> Any:

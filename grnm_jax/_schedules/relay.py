@@ -89,7 +89,7 @@ def later_stages(run: Run) -> range:
 
 def may_be_in(run: Run, stage: int) -> bool:
     """Whether the run is, or any of its batch. Under `jit` that is not known yet."""
-    return run.relay is None or may_hold(run.relay.stage, stage)
+    return run.relay is None or _may_hold(run.relay.stage, stage)
 
 
 def is_in(run: Run, stage: int) -> Flag:
@@ -170,16 +170,16 @@ def _simplex_at(x: Vector, setup: Setup) -> Vertices:
     return setup.region.clip(axis(x, step))
 
 
-def may_hold(codes: Array, code: int) -> bool:
+def _may_hold(stages: Array, stage: int) -> bool:
     """Under a plain `vmap` the values are known, and its batching rule can see them."""
-    if not is_traced(codes):
-        return bool(np.any(np.asarray(codes) == code))
-    found, look = [], custom_vmap(lambda codes: codes)
+    if not is_traced(stages):
+        return bool(np.any(np.asarray(stages) == stage))
+    found, look = [], custom_vmap(lambda stages: stages)
 
     @look.def_vmap
-    def in_batch(size: int, batched: Any, codes: Array) -> tuple[Array, bool]:
-        found.append(may_hold(codes, code))
-        return codes, batched[0]
+    def in_batch(size: int, batched: Any, stages: Array) -> tuple[Array, bool]:
+        found.append(_may_hold(stages, stage))
+        return stages, batched[0]
 
-    look(codes)
+    look(stages)
     return found[0] if found else True

@@ -27,8 +27,6 @@ from .solution import Solution, uncertainty_of, with_names
 from .stages import first_stage, later_stage, traced_objective
 from .state import State, check_feasible, require_state, traced_conditions
 
-_NO_STATUS = -1
-
 
 def solve(
     fun: Any,
@@ -95,13 +93,12 @@ def _solve(fun: Objective, start: Request | State, args: Any, driver: Driver) ->
 def _interval(
     fun: Objective, request: Request, args: Any, driver: Driver, run: Solution
 ) -> Interval:
-    """Under `jit` nobody can tell whether the fallback is needed, so it is there from the start."""
+    """Under a transformation, the fallback is there from the start."""
     find = functools.partial(_find_interval, fun, request, args, driver._replace(callback=None))
-    run, may_be_needed = replace(run, state=None), may_fall_back(request)
-    is_unseen = may_be_needed and relay.may_hold(run.status, _NO_STATUS)
-    interval, again = find(run, is_unseen, None)
-    if may_be_needed and not is_unseen and relay.may_hold(again, True):
-        return find(replace(run, interval=interval), True, again)[0]
+    run = replace(run, state=None)
+    interval, pending = find(run, is_traced(run) and may_fall_back(request), None)
+    if pending is not None and pending.is_due:
+        return find(replace(run, interval=interval), True, pending)[0]
     return interval
 
 

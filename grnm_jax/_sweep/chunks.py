@@ -9,18 +9,16 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._inputs.intervals import Resampling
 from .._inputs.options import Request
 from .._inputs.stored import row_bytes
 from .._memo import Packed, tags_in
-from .._solve.intervals.find import may_fall_back
 from .programs import AXIS, Program, interval_program, stage_program
 from .work import Work, typed_like
 
 _CPU_ROWS = 1024  # Each call costs a millisecond. A short chunk is padded, at a microsecond a row.
 _ACCELERATOR_ROWS = 65536
 _MOST_BYTES = 2**27  # Of one device's share of a chunk.
-_REFITS_PER_ROW = 8  # With more, chunks are shorter, so that the progress bar keeps moving.
+_REFITS_PER_ROW = 16  # With more, chunks are shorter, so that the progress bar keeps moving.
 _FEW_BYTES = 1024  # Sending these with each chunk is quicker than placing them once.
 
 
@@ -46,11 +44,11 @@ class ChunkSolver:
             packed.structure, packed.others, mapped, inputs, mesh, self.capacity, x64
         )
         driver, self._tags = work.whole.options["driver"], tags_in(work.whole)
-        self._observer, self._may_fall_back = driver.callback, may_fall_back(request)
+        self._observer = driver.callback
         self._first, self._fitted = stage_program(self._program, 0, None, self._tags)
         self._intervals, self.output = None, self._fitted
         if driver.intervals is not None:
-            found = interval_program(self._program, self._fitted, False, self._tags)
+            found = interval_program(self._program, self._fitted, None, self._tags)
             self._intervals, self.output = found
         everywhere = NamedSharding(mesh, PartitionSpec())
         self._arrays = [
@@ -79,10 +77,10 @@ class ChunkSolver:
                 pairs = zip(outcome.results(self._fitted), results, strict=True)
                 results = [np.where(stages == stage, new.T, old.T).T for new, old in pairs]
             if self._intervals is not None:
-                results, again = jax.device_get(self._intervals(inputs, results, None))
-                if self._may_fall_back and again.any():
-                    later, _ = interval_program(program, self.output, True, self._tags)
-                    results, _ = jax.device_get(later(inputs, results, again))
+                results, pending = jax.device_get(self._intervals(inputs, results, None))
+                if pending is not None and pending.is_due.any():
+                    later, _ = interval_program(program, self.output, pending, self._tags)
+                    results, _ = jax.device_get(later(inputs, results, pending))
         undealt = np.argsort(dealt)[:count] if program.mesh.size > 1 else slice(count)
         results = [result[undealt] for result in results]
         if self._observer is not None:
@@ -101,8 +99,7 @@ def _rows_per_device(
     state *= request.layout.dtype.itemsize
     most = _CPU_ROWS if devices[0].platform == "cpu" else _ACCELERATOR_ROWS
     if (intervals := work.whole.options["driver"].intervals) is not None:
-        refits = intervals.samples if isinstance(intervals, Resampling) else 2 * n
-        most, state = min(most, _REFITS_PER_ROW * most // refits), 2 * n * state
+        most = min(most, _REFITS_PER_ROW * most // intervals.refits)
     return max(1, min(most, _MOST_BYTES // (data + state)))
 
 

@@ -18,7 +18,7 @@ from .._schedules.batch import Job
 from .._schedules.bundle import Bundle
 from .._schedules.machine import Run
 from .._solve.figures import arranged
-from .._solve.intervals.find import find_interval
+from .._solve.intervals.find import Pending, find_interval
 from .._solve.readout import readout_for
 from .._solve.solution import Solution
 from .._solve.stages import finished, first_job, later_job
@@ -113,21 +113,20 @@ def stage_program(
 
 
 def interval_program(
-    program: Program, given: Output, is_again: bool, tags: set[int]
+    program: Program, given: Output, pending: Pending | None, tags: set[int]
 ) -> tuple[Any, Output]:
     """From the arrays of the runs as `given` to those with intervals, as in `find_interval`."""
 
-    def of_run(arrays: list[jax.Array], results: list[jax.Array], again: jax.Array | None) -> Any:
+    def of_run(arrays: list[jax.Array], results: list[jax.Array], pending: Pending | None) -> Any:
         (call, driver), run = program.unpacked(arrays), given.assemble(results)
         inputs = call.fun, call.request(), call.args, driver
-        interval, again = find_interval(*inputs, run, is_again, again)
+        interval, left = find_interval(*inputs, run, pending is not None, pending)
         run = replace(run, interval=interval)
-        return (Packed.of(run).arrays, again), run
+        return (Packed.of(run).arrays, left), run
 
     rows = (program.capacity,)
     results = [jax.ShapeDtypeStruct(rows + a.shape, a.dtype) for a in given.shapes.values()]
-    again = jax.ShapeDtypeStruct(rows, bool) if is_again else None
-    return _compiled(program, ("intervals", is_again), of_run, (results, again), tags)
+    return _compiled(program, ("intervals", pending is None), of_run, (results, pending), tags)
 
 
 def _compiled(

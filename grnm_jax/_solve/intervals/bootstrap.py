@@ -3,22 +3,21 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._codes import IntervalDoubt
+from ..._codes import IntervalDoubt, Status
 from ..._geometry.loss import joined
 from ..._inputs.counts import means_of, signed_roots
 from ..._inputs.intervals import Resampling
 from ..._traced import as_key
-from ..._trees import first_match, replace, update_if
+from ..._trees import first_match, replace, update_if, vary, varying_axes
 from ..._types import Count, Flag, Residuals, Vector
 from ..result.interval import Interval
 from ..state import own_seed
+from .poisson import poisson
 from .refit import Fit, Refit, normal_quantile
 
 _BLOCK_ELEMENTS = 2**20  # In the samples that are drawn at once.
@@ -27,50 +26,49 @@ _BLOCK_ELEMENTS = 2**20  # In the samples that are drawn at once.
 _Misfit = Callable[..., Residuals]
 
 
-def bootstrap(fit: Fit, settings: Resampling, wanted: Flag) -> tuple[Interval, Flag]:
-    """Also whether some sample needs the fallback. Curves take turns, which bounds the memory."""
+def bootstrap(
+    fit: Fit, settings: Resampling, wanted: Flag, earlier: Refit | None
+) -> tuple[Interval, Refit]:
+    """Of an `earlier` pass, only the samples that were left uncertified are fitted again."""
+    unknown, count = jnp.full_like(fit.errors, jnp.nan), settings.samples
+    doubt = first_match((wanted, IntervalDoubt.FEW_POINTS), default=IntervalDoubt.NO_MINIMUM)
+    level = jnp.asarray(settings.level, unknown.dtype)
+    none = Interval(unknown, unknown, level, jnp.int32(0), None, doubt)
+    wanted &= (fit.fun.information is not None) | (jnp.asarray(fit.dof) > 0)
+    blank = Refit(fit.x, fit.value, jnp.int32(Status.RUNNING))
+    old = earlier or jax.tree.map(lambda leaf: lax.broadcast(leaf, (count,)), blank)
+    is_due = wanted & (old.is_uncertified | (earlier is None))
 
-    @sequential_vmap
-    def of_curve(fit: Fit, seed: Array, wanted: Flag) -> tuple[Interval, Flag]:
-        unknown, zero = jnp.full_like(fit.errors, jnp.nan), jnp.int32(0)
-        level = jnp.asarray(settings.level, unknown.dtype)
-        doubt = first_match((wanted, IntervalDoubt.FEW_POINTS), default=IntervalDoubt.NO_MINIMUM)
-        none = Interval(unknown, unknown, level, zero, None, doubt)
-        wanted &= (fit.fun.information is not None) | (jnp.asarray(fit.dof) > 0)
+    def found() -> tuple[Interval, Refit]:
+        new = _refits(fit, settings, is_due)
+        refits = jax.tree.map(lambda a, b: jnp.where(is_due, a.T, b.T).T, new, old)
+        return _percentiles(fit, refits, none, settings.level), refits
 
-        def found() -> tuple[Interval, Flag]:
-            refits = _refits(fit, settings._replace(seed=seed))
-            return _percentiles(fit, refits, none, settings.level), jnp.any(refits.is_uncertified)
-
-        return update_if(wanted, found, (none, jnp.asarray(False)))
-
-    arrays, rest = eqx.partition(fit, eqx.is_array)
-    assert not jax.tree.leaves(rest), rest
-    return of_curve(arrays, settings.seed, wanted)
+    return update_if(wanted, found, vary((none, old), varying_axes(fit)))
 
 
-def _refits(fit: Fit, settings: Resampling) -> Refit:
+def _refits(fit: Fit, settings: Resampling, is_due: Flag) -> Refit:
     loss, count, m = fit.fun.loss, settings.samples, fit.fun.residual_count
     assert loss is not None
     draw, misfit = (_of_residuals if fit.fun.information is None else _of_counts)(fit, settings)
     blocks = -(-count // max(1, _BLOCK_ELEMENTS // m))
     width = -(-count // blocks)
 
-    def refit(sample: Residuals, index: Count) -> Refit:
+    def refit(sample: Residuals, wanted: Flag) -> Refit:
         def function(*inputs: Any) -> tuple[Any, ...]:
             residuals = misfit(sample, *inputs)
             return loss.value(residuals), None, residuals
 
         fun = replace(fit.fun, function=function)
-        return fit.solved(fun, fit.request.layout, fit.x, fit.box, index < count)
+        return fit.solved(fun, fit.request.layout, fit.x, fit.box, wanted)
 
-    def of_block(block: Count) -> Refit:
-        samples = draw(jax.random.fold_in(key, block), (width, m))
-        return jax.vmap(refit)(samples, block * width + lax.iota(jnp.int32, width))
+    def of_block(block: tuple[Count, Flag]) -> Refit:
+        return jax.vmap(refit)(draw(jax.random.fold_in(key, block[0]), width), block[1])
 
     data = jnp.nan_to_num(jnp.real(fit.args[settings.data]))
     key = as_key(own_seed(as_key(settings.seed), data))
-    refits = lax.map(of_block, lax.iota(jnp.int32, blocks))
+    wanted = jnp.pad(is_due, (0, blocks * width - count)).reshape(blocks, width)
+    refits = lax.map(of_block, (lax.iota(jnp.int32, blocks), wanted))
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], refits)
 
 
@@ -80,15 +78,15 @@ def _of_residuals(fit: Fit, settings: Resampling) -> tuple[Callable[..., Array],
     They are widened for what the fit has absorbed, and by as much as Student's quantile exceeds the
     normal one. Or an interval from a dozen points would cover 89% in place of 95%.
     """
-    residuals = joined(fit.traced(fit.fun.function)(fit.x)[2])
+    residuals = joined(fit.traced(fit.fun.function).one_at_a_time(fit.x)[2])
     gaps = jnp.isnan(residuals)
     points = jnp.sum(~gaps, dtype=jnp.uint32)
     widening = jnp.sqrt(points.astype(residuals.dtype) / jnp.asarray(fit.dof, residuals.dtype))
     widening *= fit.quantile(settings.level) / normal_quantile(settings.level)
     pool = widening * residuals[jnp.argsort(gaps, stable=True)]
 
-    def draw(key: PRNGKeyArray, shape: tuple[int, int]) -> Float[Array, "samples m"]:
-        bits = jax.random.bits(key, shape, jnp.uint32)
+    def draw(key: PRNGKeyArray, count: int) -> Float[Array, "count m"]:
+        bits = jax.random.bits(key, (count, len(pool)), jnp.uint32)
         drawn = pool[lax.rem(bits >> 1, jnp.maximum(points, 1))]
         return jnp.where(bits & 1 == 1, drawn, -drawn) - residuals[None]
 
@@ -98,19 +96,15 @@ def _of_residuals(fit: Fit, settings: Resampling) -> tuple[Callable[..., Array],
 def _of_counts(fit: Fit, settings: Resampling) -> tuple[Callable[..., Array], _Misfit]:
     information: Any = fit.fun.information
     gaps = jnp.isnan(fit.args[settings.data]).ravel()
-    means = means_of(fit.traced(information)(fit.x))
+    means = means_of(fit.traced(information).one_at_a_time(fit.x))
 
-    def draw(key: PRNGKeyArray, shape: tuple[int, int]) -> Float[Array, "samples m"]:
-        return poisson(key, means, shape[0])
+    def draw(key: PRNGKeyArray, count: int) -> Float[Array, "count m"]:
+        return poisson(key, means, count)
 
     def misfit(counts: Residuals, *inputs: Any) -> Residuals:
         return jnp.where(gaps, jnp.nan, signed_roots(counts, means_of(information(*inputs))))
 
     return draw, misfit
-
-
-def poisson(key, means, count):
-    return jax.random.poisson(key, means[None], (count, len(means)), jnp.int32).astype(means.dtype)
 
 
 def _percentiles(fit: Fit, refits: Refit, none: Interval, level: float) -> Interval:

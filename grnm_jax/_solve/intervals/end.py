@@ -20,12 +20,13 @@ from .section import Section, least_in, value_at
 
 SEARCHING, FOUND, FAILED, LOWER = range(4)
 
-_NEAR = 0.005  # A secant step this short, against the distance, is off by a small part of itself.
+# An end is interpolated from a root this near to 1, if that is within this share of its distance.
+_NEAR, _ERROR = 0.04, 0.004
 _CLOSED = 1e-3  # The width of a bracket around a wall or a jump, against the distance.
 _GROWTH = 4.0  # Of the distance, from one refit to the next.
 _FAR = 1e3  # Against the parameter and its first distance. Further out, float32 models cancel.
 _LEVEL = 30.0  # So many more gains like the latest must not reach the threshold.
-_DEEPER = 0.01  # Of the threshold. A smaller fall moves an end by less than `_NEAR`.
+_DEEPER = 0.01  # Of the threshold. A smaller fall moves an end by about `_ERROR` at most.
 _MOST_REFITS, _FREE_SECANTS, _PROBES = 60, 5, 4
 
 
@@ -66,6 +67,8 @@ class Side(eqx.Module):
 class Point(NamedTuple):
     distance: Scalar
     root: Scalar
+    ratio: Scalar
+    """Of those two. At the fit itself it comes from the standard error, if there is one."""
     x: Vector
 
 
@@ -87,7 +90,7 @@ class End(NamedTuple):
     is_uncertified: Flag
 
 
-def begun(fit: Fit, side: Side, guess: Scalar, slopes: Vector, wanted: Flag) -> End:
+def begun(fit: Fit, side: Side, guess: Scalar, ratio: Scalar, slopes: Vector, wanted: Flag) -> End:
     """Along the `slopes`, plain evaluations come close to the profile, and cost far less."""
     eps = jnp.finfo(guess.dtype).eps
 
@@ -102,7 +105,7 @@ def begun(fit: Fit, side: Side, guess: Scalar, slopes: Vector, wanted: Flag) -> 
     least = jnp.maximum(2 * eps * size, jnp.finfo(guess.dtype).tiny)
     distance, origin = (
         jnp.minimum(jnp.maximum(distance, least), side.room),
-        Point(zero, zero, fit.x),
+        Point(zero, zero, ratio, fit.x),
     )
     state = first_match((wanted & (side.room > 0), SEARCHING), default=FOUND)
     far = _FAR * jnp.maximum(size, distance)
@@ -115,7 +118,8 @@ def advanced(fit: Fit, side: Side, old: End) -> End:
     """After one more refit."""
     searching, distance = old.state == SEARCHING, old.distance
     refit = side.refit(fit, distance, _start(fit, side, old), searching)
-    new = Point(distance, side.root(fit, refit.fun), refit.x)
+    root = side.root(fit, refit.fun)
+    new = Point(distance, root, distance / root, refit.x)
     # Any value below the threshold is proof. One above it counts only if the refit can be trusted.
     is_inside, is_wall = new.root <= 1, _is_wall(refit)
     inside = select(is_inside, new, old.inside)
@@ -123,11 +127,8 @@ def advanced(fit: Fit, side: Side, old: End) -> End:
         is_inside, jnp.where(old.outside > distance, old.outside, jnp.inf), distance
     )
 
-    run = distance - old.latest.distance
-    secant = distance + (1 - new.root) * run / (new.root - old.latest.root)
-    is_near = (jnp.abs(secant - distance) <= _NEAR * distance) & (
-        jnp.abs(new.root - 1) <= 2 * _NEAR
-    )
+    run, (secant, error) = distance - old.latest.distance, _crossing(old.latest, new)
+    is_near = (error <= _ERROR * distance) & (jnp.abs(new.root - 1) <= _NEAR)
     width = jnp.maximum(_CLOSED * distance, old.least)
     is_closed = outside - inside.distance <= width
     # A refit from further away may have missed the valley, so a jump must show from close by.
@@ -161,6 +162,15 @@ def advanced(fit: Fit, side: Side, old: End) -> End:
         is_uncertified=old.is_uncertified | refit.is_uncertified,
     )
     return select(searching, result, old)
+
+
+def _crossing(old: Point, new: Point) -> tuple[Scalar, Scalar]:
+    """By a parabola through the fit and these two, and how far their secant differs from that."""
+    share = (1 - new.root) / (new.root - old.root)
+    secant = new.distance + share * (new.distance - old.distance)
+    parabola = new.ratio + share * (new.ratio - old.ratio)
+    step, error = jnp.abs(secant - new.distance), jnp.abs(parabola - secant)
+    return jnp.where(error < step, parabola, secant), jnp.where(error < step, error, step)
 
 
 def _is_wall(refit: Refit) -> Flag:

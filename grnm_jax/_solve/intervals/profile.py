@@ -45,9 +45,13 @@ def profile(fit: Fit, settings: Profiling, wanted: Flag) -> tuple[Interval, Flag
 
     if len(positions):
         is_tied, wanted = bool(np.isin(positions, tied).any()), doubt == int(IntervalDoubt.NONE)
-        start = functools.partial(_start, fit, threshold, normal_quantile(level), is_tied, wanted)
-        signs = np.repeat(np.array([-1, 1], dtype), len(positions))
-        sides, first = jax.vmap(start)(np.tile(positions, 2), signs)
+        is_estimated = fit.fun.loss is not None and (
+            fit.fun.loss.is_robust or fit.scatter == Scatter.ESTIMATED
+        )
+        deviations = fit.quantile(level) if is_estimated else normal_quantile(level)
+        start = functools.partial(_start, fit, threshold, deviations, is_tied, wanted)
+        signs = jnp.asarray(np.repeat([-1, 1], len(positions)), dtype)
+        sides, first = jax.vmap(start)(jnp.asarray(np.tile(positions, 2)), signs)
         last = repeat_while(
             lambda old: jnp.any(old.state == SEARCHING),
             functools.partial(jax.vmap(advanced, (None, 0, 0)), fit, sides),
@@ -98,7 +102,7 @@ def _threshold(fit: Fit, level: float) -> Scalar:
 def _start(
     fit: Fit,
     threshold: Scalar,
-    deviations: float,
+    deviations: Scalar | float,
     is_tied: bool,
     wanted: Flag,
     position: Count,
@@ -122,7 +126,8 @@ def _start(
     slopes = fit.free_part(jnp.nan_to_num(fit.correlation[position] * fit.errors) / error)
     alone = jnp.where(lax.iota(jnp.int32, len(slopes)) == pivot, 1 / follows, 0)
     guess = jnp.where(error > 0, deviations * error, effects[pivot])
-    end = begun(fit, side, guess, sign * jnp.where(error > 0, slopes, alone), wanted)
+    ratio = jnp.where(error > 0, guess, jnp.nan)
+    end = begun(fit, side, guess, ratio, sign * jnp.where(error > 0, slopes, alone), wanted)
     is_constant = ~(effects[pivot] > 0)
     return side, end._replace(
         state=jnp.where(is_constant, FOUND, end.state),
