@@ -8,7 +8,7 @@ import numpy as np
 from .._codes import MESSAGES, Status
 from .._methods.nelder_mead import NelderMead
 from .._schedules.host import Report
-from ..plot import _pyplot
+from ..plot._common import pyplot
 from ..stop import Tolerance
 from ._host import number, read_point, solve
 
@@ -134,12 +134,12 @@ class _LivePlot:
 
     def __init__(self, quantity: str):
         self._quantity, self._rows = quantity, []
-        self._axes = _pyplot().subplots()[1]
+        self._axes = pyplot().subplots()[1]
 
     def __call__(self, x: np.ndarray, values: _Struct, state: str) -> None:
         if state == "iter":
             self._rows.append(x.ravel() if self._quantity == "x" else values[self._quantity])
-        if state == "done" or (state == "iter" and _pyplot().isinteractive()):
+        if state == "done" or (state == "iter" and pyplot().isinteractive()):
             self._axes.clear()
             self._axes.plot(self._rows, ".-")
             self._axes.set(xlabel="iteration", ylabel=self._quantity)

@@ -1,7 +1,7 @@
 """The search for one end of a profile interval.
 
 It seeks the distance from the fit at which the root of the rise, over that of the threshold, is 1.
-That root is nearly linear in the distance, so secants find it in a refit or two.
+That root is nearly linear in the distance, so interpolation finds it in a refit or two.
 """
 
 from typing import NamedTuple
@@ -27,7 +27,7 @@ _GROWTH = 4.0  # Of the distance, from one refit to the next.
 _FAR = 1e3  # Against the parameter and its first distance. Further out, float32 models cancel.
 _LEVEL = 30.0  # So many more gains like the latest must not reach the threshold.
 _DEEPER = 0.01  # Of the threshold. A smaller fall moves an end by about `_ERROR` at most.
-_MOST_REFITS, _FREE_SECANTS, _PROBES = 60, 5, 4
+_MOST_REFITS, _FREE_STEPS, _PROBES = 60, 5, 4
 
 
 class Side(eqx.Module):
@@ -127,7 +127,7 @@ def advanced(fit: Fit, side: Side, old: End) -> End:
         is_inside, jnp.where(old.outside > distance, old.outside, jnp.inf), distance
     )
 
-    run, (secant, error) = distance - old.latest.distance, _crossing(old.latest, new)
+    run, (crossing, error) = distance - old.latest.distance, _crossing(old.latest, new)
     is_near = (error <= _ERROR * distance) & (jnp.abs(new.root - 1) <= _NEAR)
     width = jnp.maximum(_CLOSED * distance, old.least)
     is_closed = outside - inside.distance <= width
@@ -146,9 +146,9 @@ def advanced(fit: Fit, side: Side, old: End) -> End:
         default=SEARCHING,
     )
     at_wall = jnp.where(distance >= side.room, distance, inside.distance)
-    end = jnp.where(is_near, secant, jnp.where(is_wall, at_wall, distance))
+    end = jnp.where(is_near, crossing, jnp.where(is_wall, at_wall, distance))
     end = jnp.where(is_open, jnp.inf, end)
-    trial = jnp.where(is_closed, outside, _next(secant, inside.distance, outside, old))
+    trial = jnp.where(is_closed, outside, _next(crossing, inside.distance, outside, old))
     is_finite = new.root < jnp.inf
     slopes = jnp.where(is_finite & (jnp.abs(run) > width), (new.x - old.latest.x) / run, old.slopes)
     result = old._replace(
@@ -165,12 +165,15 @@ def advanced(fit: Fit, side: Side, old: End) -> End:
 
 
 def _crossing(old: Point, new: Point) -> tuple[Scalar, Scalar]:
-    """By a parabola through the fit and these two, and how far their secant differs from that."""
-    share = (1 - new.root) / (new.root - old.root)
-    secant = new.distance + share * (new.distance - old.distance)
-    parabola = new.ratio + share * (new.ratio - old.ratio)
-    step, error = jnp.abs(secant - new.distance), jnp.abs(parabola - secant)
-    return jnp.where(error < step, parabola, secant), jnp.where(error < step, error, step)
+    """By a hyperbola through the fit and these two, and how far their secant differs from that.
+
+    Unlike a parabola, it also suits a profile that levels off.
+    """
+    run = new.distance - old.distance
+    secant = new.distance + (1 - new.root) * run / (new.root - old.root)
+    hyperbola = new.distance + (new.ratio - new.distance) / (1 - (new.ratio - old.ratio) / run)
+    error = jnp.abs(jnp.where(jnp.isnan(hyperbola), new.distance, hyperbola) - secant)
+    return jnp.where(hyperbola > 0, hyperbola, secant), error
 
 
 def _is_wall(refit: Refit) -> Flag:
@@ -178,15 +181,15 @@ def _is_wall(refit: Refit) -> Flag:
     return (status == int(Status.INFEASIBLE)) | (status == int(Status.NO_FINITE_VALUE))
 
 
-def _next(secant: Scalar, inside: Scalar, outside: Scalar, old: End) -> Scalar:
-    """Where secants creep, every other step halves the bracket."""
+def _next(crossing: Scalar, inside: Scalar, outside: Scalar, old: End) -> Scalar:
+    """Where interpolation creeps, every other step halves the bracket."""
     furthest = _GROWTH * inside
-    beyond = jnp.where(secant > inside, jnp.minimum(secant, furthest), furthest)
-    beyond = jnp.where(old.refits < _FREE_SECANTS, beyond, jnp.maximum(beyond, 2 * inside))
-    takes_secant = (secant > inside) & (secant < outside)
-    takes_secant &= (old.refits < _FREE_SECANTS) | (lax.rem(old.refits, jnp.int32(2)) == 0)
+    beyond = jnp.where(crossing > inside, jnp.minimum(crossing, furthest), furthest)
+    beyond = jnp.where(old.refits < _FREE_STEPS, beyond, jnp.maximum(beyond, 2 * inside))
+    is_taken = (crossing > inside) & (crossing < outside)
+    is_taken &= (old.refits < _FREE_STEPS) | (lax.rem(old.refits, jnp.int32(2)) == 0)
     middle = jnp.where(inside > 0, (inside + outside) / 2, outside / _GROWTH**2)
-    return jnp.where(outside == jnp.inf, beyond, jnp.where(takes_secant, secant, middle))
+    return jnp.where(outside == jnp.inf, beyond, jnp.where(is_taken, crossing, middle))
 
 
 def _start(fit: Fit, side: Side, end: End) -> Vector:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._codes import IntervalDoubt, Scatter
+from ..._codes import IntervalDoubt
 from ..._geometry.region import Region
 from ..._inputs.intervals import Profiling
 from ..._trees import first_match, repeat_while
@@ -45,10 +45,7 @@ def profile(fit: Fit, settings: Profiling, wanted: Flag) -> tuple[Interval, Flag
 
     if len(positions):
         is_tied, wanted = bool(np.isin(positions, tied).any()), doubt == int(IntervalDoubt.NONE)
-        is_estimated = fit.fun.loss is not None and (
-            fit.fun.loss.is_robust or fit.scatter == Scatter.ESTIMATED
-        )
-        deviations = fit.quantile(level) if is_estimated else normal_quantile(level)
+        deviations = fit.quantile(level) if fit.estimates_scatter else normal_quantile(level)
         start = functools.partial(_start, fit, threshold, deviations, is_tied, wanted)
         signs = jnp.asarray(np.repeat([-1, 1], len(positions)), dtype)
         sides, first = jax.vmap(start)(jnp.asarray(np.tile(positions, 2)), signs)
@@ -87,7 +84,7 @@ def _threshold(fit: Fit, level: float) -> Scalar:
     loss, squared = fit.fun.loss, jnp.asarray(normal_quantile(level) ** 2, fit.x.dtype)
     if loss is None:
         return squared / 2
-    if not loss.is_robust and fit.scatter != Scatter.ESTIMATED:
+    if not fit.estimates_scatter:
         return squared
     total = fit.value
     if loss.is_robust:

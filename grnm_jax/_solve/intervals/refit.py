@@ -54,6 +54,11 @@ class Fit(eqx.Module):
     falls_back: bool = eqx.field(static=True)
     """Whether refits do."""
 
+    @property
+    def estimates_scatter(self) -> bool:
+        loss = self.fun.loss
+        return loss is not None and (loss.is_robust or self.scatter == Scatter.ESTIMATED)
+
     def free_part(self, whole: Vector) -> Vector:
         held = self.request.layout.held
         return whole if held is None else held.free_part(whole)
