@@ -4,7 +4,7 @@
     python -m tests.stored_runs tests/fixtures/NEW_KIND_OF_RUN default
 
 The second form writes only the named methods' states, or `squares`, `constrained`, `rough`,
-`held` or `sweeps`. A folder is written once, by the first commit that has its format, never again.
+`held`, `intervals` or `sweeps`. A folder is written once, by the first commit that has its format, never again.
 """
 
 import sys
@@ -138,6 +138,23 @@ def held_batch(budgets, **held):
 HELD = {"fixed": dict(fixed=[2]), "tied": dict(tied={2: lambda x: x[0] + x[1]})}
 
 
+INTERVALS = {"profile": grnm.Profile(of=[1], points=4), "bootstrap": grnm.Bootstrap(0.8, 20, 3)}
+
+
+def intervals_sweep(folder, name):
+    """The first curve has no points, and the second lies on its constraint."""
+    y = np.array([[np.nan] * 5, [0, 3.1, 5.9, 9, 12.2], [0, 1, np.nan, 3.5, 3.9]])
+    options = dict(constraints=lambda p: 2 - p[1], method=grnm.GRNM(fallback=False))
+    options |= dict(intervals=INTERVALS[name], checkpoint=folder)
+    return grnm.curve_fit(lambda p, x: p[0] + p[1] * x, np.arange(5.0), y, [1, 1], **options)
+
+
+def after_the_fit(sol):
+    """Beyond its `figures`."""
+    parts = {name: getattr(sol, name) for name in ("dof", "aic", "active", "interval")}
+    return {f"after[{k}]": np.asarray(leaf) for k, leaf in enumerate(jax.tree.leaves(parts))}
+
+
 def finish_stored(folder, name, driver, like=None):
     """Check that a stored run asks for the point that it did then, and run it to its end."""
     state = grnm.load(folder / f"{name}.npz", like).extend(10_000)
@@ -184,6 +201,9 @@ def write(folder, only=()):
         state, _ = drive(held_batch(range(1, 50, 6), **held))
         grnm.save(folder / f"{name}.npz", state)
         keep(name, grnm.solution(state), next=drive(state.extend(10_000), NEXT_POINTS)[1])
+    for name in INTERVALS if "intervals" in only or not only else ():
+        sol = intervals_sweep(folder / name, name)
+        keep(name, sol, **after_the_fit(sol))
     if "sweeps" in only or not only:
         write_sweeps(folder, keep)
     if not only:

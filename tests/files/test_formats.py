@@ -162,6 +162,18 @@ def test_a_checkpoint_of_format_3_opens_and_keeps_its_chunks(tmp_path):
     assert contents(folder.with_name("model_sweep")) == before
 
 
+@pytest.mark.parametrize("resumes", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", stored.INTERVALS)
+def test_a_checkpoint_with_intervals_opens_whole(name, resumes, tmp_path):
+    folder = shutil.copytree(FIXTURES / "intervals" / name, tmp_path / name)
+    before = contents(folder)
+    sol = stored.intervals_sweep(folder, name) if resumes else grnm.open_sweep(folder)[:]
+    with np.load(FIXTURES / "intervals" / "expected.npz") as file:
+        for key, array in (stored.figures(sol) | stored.after_the_fit(sol)).items():
+            np.testing.assert_array_equal(array, file[f"{name}/{key}"], err_msg=key, strict=True)
+    assert contents(folder) == before and np.isfinite(sol.interval.low[1:, 1]).all()
+
+
 def rewrite(path, kind, change):
     header, arrays = archive.read_archive(path, kind)
     own = {k: v for k, v in header.items() if k not in ("names", "dtypes", "digest", "version")}

@@ -21,7 +21,7 @@ from .section import Section, least_in, value_at
 SEARCHING, FOUND, FAILED, LOWER = range(4)
 
 # An end is interpolated from a root this near to 1, if that is within this share of its distance.
-_NEAR, _ERROR = 0.04, 0.004
+_NEAR, _ERROR = 0.03, 0.004
 _CLOSED = 1e-3  # The width of a bracket around a wall or a jump, against the distance.
 _GROWTH = 4.0  # Of the distance, from one refit to the next.
 _FAR = 1e3  # Against the parameter and its first distance. Further out, float32 models cancel.
