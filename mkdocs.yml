@@ -4,6 +4,7 @@ nav:
   - Getting started: index.md
   - Fits and standard errors: fitting.md
   - Models and their data: models.md
+  - After the fit: intervals.md
   - Constraints: constraints.md
   - Inputs: inputs.md
   - Batching and hardware: batching.md

@@ -1,8 +1,7 @@
-"""Fit a decay to every pixel of a 96 × 96 scan, and map its time constant with its error."""
+"""Fit a decay to every pixel of a 96 × 96 scan, with maps and intervals."""
 
 import jax.numpy as jnp
 import numpy as np
-from matplotlib import pyplot
 
 import grnm_jax as grnm
 
@@ -23,16 +22,11 @@ scan = signal(truth, echo_times) + 0.02 * np.random.default_rng(0).normal(size=(
 scan = np.where(np.hypot(down, across)[..., None] < 0.95, scan, np.nan)  # No data outside it.
 
 start = {"amplitude": 1.0, "T2": 50.0}
-fits = grnm.curve_fit(signal, echo_times, scan, start, lower=0, covariance=True)
+fits = grnm.curve_fit(signal, echo_times, scan, start, lower=0, intervals=grnm.Profile(of="T2"))
 print(fits)
-t2, error = fits.x["T2"], fits.stderr["T2"]
-covered = (np.abs(t2 - true_t2) < 2.145 * error)[fits.success]  # Student's t, for 16 − 2 points.
+covered = ((fits.interval.low["T2"] < true_t2) & (true_t2 < fits.interval.high["T2"]))[fits.success]
 print(f"share of 95% intervals that hold the truth: {covered.mean():.3f}")
 
-figure, axes = pyplot.subplots(1, 2, figsize=(8, 3.4), layout="constrained")
-for ax, values, title in zip(axes, (t2, error), ("T2, ms", "Its standard error, ms"), strict=True):
-    figure.colorbar(ax.imshow(values), ax=ax)
-    ax.set(title=title, xticks=[], yticks=[])
-figure.savefig("image_fit.png", dpi=110)
+grnm.plot.maps(fits).savefig("image_fit.png", dpi=80)
 grnm.plot.fit(signal, echo_times, scan, fits, index=(48, 88)).savefig("one_pixel.png", dpi=90)
 print("wrote image_fit.png and one_pixel.png")

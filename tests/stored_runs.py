@@ -4,7 +4,8 @@
     python -m tests.stored_runs tests/fixtures/NEW_KIND_OF_RUN default
 
 The second form writes only the named methods' states, or `squares`, `constrained`, `rough`,
-`held`, `intervals` or `sweeps`. A folder is written once, by the first commit that has its format, never again.
+`held`, `intervals` or `sweeps`. A folder is written once, by the first commit that has its format,
+never again.
 """
 
 import sys

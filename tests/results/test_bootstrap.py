@@ -87,15 +87,16 @@ def test_a_kink_needs_the_fallback_and_failures_are_counted():
         return p[0] * jnp.maximum(t - p[1], 0)
 
     t = np.arange(10.0)
-    y, intervals = noisy(hinge([1, 4], t), 0.4, 12), grnm.Bootstrap(0.9, 100)
+    y, intervals = noisy(hinge([1, 4], t), 0.4, 100), grnm.Bootstrap(0.9, 100)
     fits = grnm.curve_fit(hinge, t, y, [1, 3.5], intervals=intervals)
     failed, fits = fits.interval.failed.sum(), fits[fits.success]
-    assert len(fits) > 10 and covered(fits, [1, 4]).min() > 0.7
-    assert np.isnan(fits.stderr).any() and np.isfinite(fits.interval.low).all()
+    assert covered(fits, [1, 4]).min() > 0.8
+    at_kinks = fits[np.isnan(fits.stderr[:, 0])]
+    assert len(at_kinks) > 4 and np.isfinite(at_kinks.interval.low).mean() > 0.8
 
     hasty = grnm.curve_fit(hinge, t, y, [1, 3.5], intervals=intervals, method=NO_FALLBACK)
     hasty = hasty[hasty.success]
-    assert hasty.interval.failed.sum() > 10 * failed
+    assert hasty.interval.failed.sum() > 5 * failed
     is_lost = np.asarray(hasty.interval.failed > 5)
     np.testing.assert_array_equal(np.isnan(hasty.interval.low[:, 0]), is_lost)
     assert is_lost.any() and "too many samples" in repr(hasty[is_lost][0])

@@ -237,7 +237,7 @@ def test_a_robust_loss_has_the_width_of_its_sandwich():
     y = 1 + 2 * t + np.random.default_rng(0).standard_t(2, 400)
     y[::7] = np.nan
     sol = grnm.curve_fit(line, t, y, [0, 0], loss="soft_l1", scale=0.5, intervals=PROFILE)
-    assert jnp.ptp(ends(sol, 0)) == pytest.approx(2 * 1.97 * sol.stderr[0], rel=0.05)
+    assert float(jnp.ptp(ends(sol, 0))) == pytest.approx(2 * 1.97 * float(sol.stderr[0]), rel=0.05)
 
 
 @pytest.mark.slow
