@@ -6,17 +6,16 @@ That root is nearly linear in the distance, so interpolation finds it in a refit
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 
 from ..._codes import Status
 from ..._geometry.precision import rounding, touching
-from ..._geometry.vertices import row
 from ..._trees import first_match, select
 from ..._types import Count, Flag, Scalar, Vector
 from .refit import Fit, Refit
-from .section import Section, least_in, value_at
+from .section import value_at
+from .side import Side
 
 SEARCHING, FOUND, FAILED, LOWER = range(4)
 
@@ -27,41 +26,8 @@ _GROWTH = 4.0  # Of the distance, from one refit to the next.
 _FAR = 1e3  # Against the parameter and its first distance. Further out, float32 models cancel.
 _LEVEL = 30.0  # So many more gains like the latest must not reach the threshold.
 _DEEPER = 0.01  # Of the threshold. A smaller fall moves an end by about `_ERROR` at most.
+_FAINT = 0.1  # A smaller root along the slopes says that the guess had the wrong scale.
 _MOST_REFITS, _FREE_STEPS, _PROBES = 60, 5, 4
-
-
-class Side(eqx.Module):
-    """One way along one parameter."""
-
-    position: Count
-    pivot: Count
-    """As in `Section`."""
-    centre: Scalar
-    sign: Scalar
-    bound: Scalar
-    threshold: Scalar
-    is_tied: bool = eqx.field(static=True)
-
-    @property
-    def room(self) -> Scalar:
-        return jnp.abs(self.bound - self.centre)
-
-    def value(self, distance: Scalar) -> Scalar:
-        return jnp.where(distance >= self.room, self.bound, self.centre + self.sign * distance)
-
-    def root(self, fit: Fit, fun: Scalar) -> Scalar:
-        return jnp.sqrt(jnp.maximum(fun - fit.value, 0) / self.threshold)
-
-    def point(self, fit: Fit, distance: Scalar, near: Vector) -> Vector:
-        is_held = (lax.iota(jnp.int32, len(near)) == self.pivot) & self._is_free(fit)
-        return fit.box.clip(jnp.where(is_held, self.value(distance), near))
-
-    def refit(self, fit: Fit, distance: Scalar, near: Vector, wanted: Flag) -> Refit:
-        given = self.pivot, self.position, self.value(distance), near, fit.box.step
-        return least_in(Section(fit.request.layout, *given, self.is_tied), fit, wanted)
-
-    def _is_free(self, fit: Fit) -> Flag:
-        return row(fit.free_part(lax.iota(jnp.int32, len(fit.errors))), self.pivot) == self.position
 
 
 class Point(NamedTuple):
@@ -90,27 +56,32 @@ class End(NamedTuple):
     is_uncertified: Flag
 
 
-def begun(fit: Fit, side: Side, guess: Scalar, ratio: Scalar, slopes: Vector, wanted: Flag) -> End:
-    """Along the `slopes`, plain evaluations come close to the profile, and cost far less."""
-    eps = jnp.finfo(guess.dtype).eps
+def begun(fit: Fit, side: Side, wanted: Flag) -> End:
+    """Along the slopes, plain evaluations come close to the profile, and cost far less."""
 
     def probe(distance: Scalar, _: None) -> tuple[Scalar, None]:
         distance = jnp.minimum(distance, side.room)
-        root = side.root(fit, value_at(fit, side.point(fit, distance, fit.x + distance * slopes)))
-        factor = jnp.minimum(1 / root, jnp.where(root < 0.1, 100, 2))
+        x = side.point(fit, distance, fit.x + distance * side.slopes)
+        root = side.root(fit, value_at(fit, x))
+        factor = jnp.minimum(1 / root, jnp.where(root < _FAINT, _FAINT**-2, 2))
         return distance * jnp.where(root < jnp.inf, factor, 1), None
 
-    distance, _ = lax.scan(probe, guess + 0 * side.threshold, length=_PROBES)
-    size, zero = jnp.maximum(jnp.abs(side.centre), jnp.minimum(distance, guess)), 0 * distance
-    least = jnp.maximum(2 * eps * size, jnp.finfo(guess.dtype).tiny)
-    distance, origin = (
-        jnp.minimum(jnp.maximum(distance, least), side.room),
-        Point(zero, zero, ratio, fit.x),
-    )
-    state = first_match((wanted & (side.room > 0), SEARCHING), default=FOUND)
-    far = _FAR * jnp.maximum(size, distance)
+    distance, _ = lax.scan(probe, side.guess + 0 * side.threshold, length=_PROBES)
+    precision, zero = jnp.finfo(distance.dtype), jnp.zeros_like(distance)
+    size = jnp.maximum(jnp.abs(side.centre), jnp.minimum(distance, side.guess))
+    least = jnp.maximum(2 * precision.eps * size, precision.tiny)
+    origin = Point(zero, zero, jnp.where(side.has_error, side.guess, jnp.nan), fit.x)
     return End(
-        state, distance, origin, slopes, origin, zero + jnp.inf, least, far, 0 * state, state < 0
+        state=first_match((wanted & (side.room > 0), SEARCHING), default=FOUND),
+        distance=jnp.fmin(jnp.maximum(distance, least), side.room),
+        latest=origin,
+        slopes=side.slopes,
+        inside=origin,
+        outside=zero + jnp.inf,
+        least=least,
+        far=_FAR * jnp.maximum(size, distance),
+        refits=jnp.int32(0),
+        is_uncertified=jnp.asarray(False),
     )
 
 
@@ -123,9 +94,8 @@ def advanced(fit: Fit, side: Side, old: End) -> End:
     # Any value below the threshold is proof. One above it counts only if the refit can be trusted.
     is_inside, is_wall = new.root <= 1, _is_wall(refit)
     inside = select(is_inside, new, old.inside)
-    outside = jnp.where(
-        is_inside, jnp.where(old.outside > distance, old.outside, jnp.inf), distance
-    )
+    beyond = jnp.where(old.outside > distance, old.outside, jnp.inf)
+    outside = jnp.where(is_inside, beyond, distance)
 
     run, (crossing, error) = distance - old.latest.distance, _crossing(old.latest, new)
     is_near = (error <= _ERROR * distance) & (jnp.abs(new.root - 1) <= _NEAR)
@@ -197,5 +167,5 @@ def _start(fit: Fit, side: Side, end: End) -> Vector:
     ahead = end.latest.x + (end.distance - end.latest.distance) * end.slopes
     starts = jnp.stack([side.point(fit, end.distance, x) for x in (ahead, end.inside.x)])
     values = lax.map(lambda x: value_at(fit, x), starts)
-    is_free = side._is_free(fit)
-    return select(is_free & (values[1] < values[0]) | ~jnp.all(jnp.isfinite(ahead)), *starts[::-1])
+    stays = (side.is_free & (values[1] < values[0])) | ~jnp.all(jnp.isfinite(ahead))
+    return select(stays, starts[1], starts[0])
