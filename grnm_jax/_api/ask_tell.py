@@ -66,6 +66,8 @@ def init(
         >>> round(float(grnm.solution(state).x), 3)
         2.0
     """
+    for name in sorted(options.keys() & {"starts", "integers", "intervals"}):
+        raise TypeError(f"`{name}` takes many solves, so ask/tell has none. Use `minimize`.")
     request, args = read_problem(x0, args, {"method": method, **options})
     check_feasible(request, numbers_in(args))
     state, robust = _begin(request, numbers_in(args)), read_loss(loss, scale)

@@ -40,6 +40,8 @@ def minimize(
     covariance: Covariance = False,
     absolute_sigma: bool = False,
     intervals: Profile | Bootstrap | None = None,
+    starts: int | None = None,
+    integers: Collection[Any] | None = None,
 ) -> Solution:
     """Minimise a function without its gradient.
 
@@ -69,7 +71,8 @@ def minimize(
         simplex: The whole first simplex, a row of flat parameters per vertex, less those that are
             fixed or tied. Of the others, `x0` then gives only the shape.
         stop: A rule from `grnm_jax.stop`, in place of the method's own.
-        max_evals: The most evaluations to make, exactly. Default: 100,000, or 200 n² if more.
+        max_evals: The most evaluations to make, exactly. Default: 100,000, or 200 n² if more;
+            times `starts`, and with `integers` times 100.
         has_aux: Whether `fun` returns `(value, aux)`.
         history: How many iterations to record, from the first.
         callback: A Python function that gets each `Iteration`, and stops the run by returning
@@ -87,6 +90,9 @@ def minimize(
         intervals: `Profile()`, or in `curve_fit` also `Bootstrap()`, gives `sol.interval`. It
             implies `covariance=True`. Its refits are not counted in `nfev`, and each may take
             `max_evals`.
+        starts: Take the best of so many starts: `x0`, and Sobol points between the finite bounds.
+            `sol.hits` says how many came to it. `nfev` and `max_evals` are for them all.
+        integers: The names of parameters that take only whole numbers, though as floats.
 
     Example:
         >>> import grnm_jax as grnm
@@ -114,6 +120,8 @@ def minimize(
         history=history,
         key=key,
         intervals=intervals,
+        starts=starts,
+        integers=integers,
     )
 
 

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import PyTree
 
@@ -70,11 +71,11 @@ class _OfCurves(Bootstrap):
     """Where `y` is among the arguments' numbers."""
 
 
-class Profiling(NamedTuple):
-    level: float
-    positions: tuple[int, ...]
+class Profiling(eqx.Module):
+    level: float = eqx.field(static=True)
+    positions: tuple[int, ...] = eqx.field(static=True)
     """Among all the parameters."""
-    points: int
+    points: int = eqx.field(static=True)
 
     @property
     def refits(self) -> int:
@@ -82,11 +83,11 @@ class Profiling(NamedTuple):
         return 2 * len(self.positions)
 
 
-class Resampling(NamedTuple):
-    level: float
-    samples: int
+class Resampling(eqx.Module):
+    level: float = eqx.field(static=True)
+    samples: int = eqx.field(static=True)
     seed: Any
-    data: int
+    data: int = eqx.field(static=True)
 
     @property
     def refits(self) -> int:

@@ -1,6 +1,7 @@
 """Checks and flattens the options that `minimize`, `init` and `sweep` share."""
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
@@ -22,7 +23,8 @@ from .._trees import replace
 from .._types import Vector, Vertices
 from .arrays import read_array
 from .functions import explaining_tables, read_args, read_key, stage_condition, stage_ties
-from .held import ReadTies, with_held
+from .held import ReadTies, positions_of, with_held
+from .integers import free_integers, rounded
 from .intervals import Profiling, Resampling, read_intervals, with_labels
 from .labels import (
     check_plain_rows,
@@ -33,6 +35,7 @@ from .labels import (
 )
 from .layout import Layout, read_start, refuse_long_lists
 from .names import ByName, read_formulas, read_names, read_some
+from .spread import read_count
 from .squares import SumOfSquares
 
 DEFAULT_METHOD = GRNM()
@@ -43,6 +46,7 @@ Covariance: TypeAlias = bool | Literal["along_active"]
 CONDITIONS = {"constraints": "g(x, *args) >= 0", "equalities": "h(x, *args) == 0"}
 
 _MAX_BUDGET = 2**31 - 1
+_INTEGER_RUNS = 100  # The default budget of a search among integers, in those of one run.
 
 
 class Driver(NamedTuple):
@@ -57,6 +61,11 @@ class Driver(NamedTuple):
 
     def with_intervals(self, given: Any, x0: PyTree, request: "Request") -> "Driver":
         """They start from the covariance."""
+        if given is not None and request.integers:
+            raise ValueError(
+                "`intervals` cannot be combined with `integers`, which its refits would not vary."
+                " For intervals with those held, fit again with them `fixed`."
+            )
         intervals = read_intervals(given, x0, request.layout, request.key is not None)
         return self._replace(intervals=intervals, covariance=self.covariance or bool(intervals))
 
@@ -86,6 +95,9 @@ class Request(eqx.Module):
     equalities: Any
     """`Staged`, once `read_problem` has seen the arguments."""
     history: int = eqx.field(static=True)
+    starts: int = eqx.field(static=True, default=0)
+    integers: tuple[int, ...] = eqx.field(static=True, default=())
+    """Their positions among the free parameters."""
 
     @property
     def conditions(self) -> dict[str, Any]:
@@ -132,8 +144,8 @@ def by_label(x0: PyTree, args: Any, options: dict[str, Any]) -> dict[str, Any]:
             arranged[name] = read_some(x0, options[name])
         elif options.get(name) is not None:
             arranged[name] = in_order_of(x0, options[name], name, missing)
-    if "fixed" in options:
-        arranged["fixed"] = read_names(x0, options["fixed"], "fixed")
+    for name in options.keys() & {"fixed", "integers"}:
+        arranged[name] = read_names(x0, options[name], name)
     if "tied" in options:
         arranged["tied"] = read_formulas(x0, options["tied"])
     if "intervals" in options:
@@ -162,6 +174,8 @@ def read_options(
     max_evals: Any = None,
     history: int = 0,
     key: Any = None,
+    starts: Any = None,
+    integers: ByName | None = None,
     **unknown: Any,
 ) -> Request:
     if unknown:
@@ -171,7 +185,12 @@ def read_options(
     layout, x = read_start(x0)
     lower = None if lower is None else layout.flatten(lower, "lower", -np.inf)
     upper = None if upper is None else layout.flatten(upper, "upper", np.inf)
+    whole, requirements = positions_of(layout, integers, "integers"), []
+    if whole:
+        x, lower, upper, requirements = rounded(whole, x, lower, upper)
     layout = with_held(layout, x, (lower, upper), fixed, tied)
+    starts, free = 0 if starts is None else read_count(starts), free_integers(layout, integers)
+    _check_layers(starts, free, simplex, key)
     if layout.held is not None:
         x, lower, upper = jax.tree.map(layout.held.free_part, (x, lower, upper))
     n, dtype = layout.size, layout.dtype
@@ -181,8 +200,9 @@ def read_options(
         step = ReadStep(np.full(n, np.nan, dtype))
     elif simplex is not None and not isinstance(step, ReadStep):
         raise ValueError("Give `step` or `simplex`, not both.")
+    usual = max(100_000, 200 * n**2) * (_INTEGER_RUNS if free else 1) * max(starts, 1)
     max_evals, budget_valid = read_budget(
-        max(100_000, 200 * n**2) if max_evals is None else max_evals
+        min(usual, _MAX_BUDGET) if max_evals is None else max_evals
     )
     rule = _as_arrays(rule._flattened(layout.flatten), dtype)
     request = Request(
@@ -200,8 +220,11 @@ def read_options(
         constraints=constraints,
         equalities=equalities,
         history=int(history),
+        starts=starts,
+        integers=free,
     )
-    return replace(request, valid=budget_valid & enforce(_requirements(request, step)))
+    valid = enforce(itertools.chain(requirements, _requirements(request, step)))
+    return replace(request, valid=budget_valid & valid)
 
 
 def with_default_method(request: Request, fallback: bool) -> Request:
@@ -256,6 +279,18 @@ def _check_types(method: Any, stop: Any, history: Any) -> None:
         raise ValueError(f"`history` must be how many iterations to record, got {history!r}.")
 
 
+def _check_layers(starts: int, integers: tuple[int, ...], simplex: Any, key: Any) -> None:
+    if simplex is not None and (starts or integers):
+        raise ValueError(
+            "`simplex` is for one run, so not for `starts` or `integers`. Give `step`."
+        )
+    if key is not None and integers:
+        raise ValueError(
+            "`integers` cannot be combined with `key`: noise would decide which neighbour is lower."
+            " Draw the random numbers once, and pass them as data."
+        )
+
+
 def _check_conditions(method: Method, **given: Any) -> None:
     for name, function in given.items():
         if function is not None and not callable(function):
@@ -298,6 +333,12 @@ def _requirements(request: Request, given_step: Any) -> Iterator[Requirement]:
     yield lower == lower, "`lower` holds NaN. Use -inf for no bound."
     yield upper == upper, "`upper` holds NaN. Use inf for no bound."
     yield lower <= upper, "`lower` is above `upper`. Swap them, or make them equal to fix a value."
+    if request.starts:
+        yield (
+            ((lower > -np.inf) & (upper < np.inf)).any(),
+            "`starts` are spread between `lower` and `upper`, but no free parameter has two finite"
+            " bounds. Give both for those whose start is in doubt.",
+        )
     name, points = ("x0", x0[None]) if simplex is None else ("simplex", simplex)
     yield abs(points) < np.inf, f"`{name}` must be finite."
     yield (

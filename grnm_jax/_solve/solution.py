@@ -103,6 +103,8 @@ class Solution(eqx.Module):
     """For each of the flattened values of `constraints`, whether `x` lies on it."""
     interval: Interval | None = None
     """With `intervals`."""
+    hits: Int[Array, "..."] | None = None
+    """With `starts`: how many were seen to reach this minimum. If few, there may be a lower one."""
     _sample: statistics.Sample | None = None
 
     @property

@@ -1,10 +1,11 @@
 """Solving with an objective that JAX can trace."""
 
-import functools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import PyTree
 
 from .._checks import is_traced
@@ -16,13 +17,14 @@ from .._inputs.labels import require_one_order
 from .._inputs.options import Driver, Request, read_problem
 from .._memo import filter_jit
 from .._schedules import relay
+from .._schedules.sharding import on_each_device
 from .._trees import replace
 from .._types import Flag, Scalar
 from .callback import listening
 from .derivatives import attach, attach_within
 from .figures import best_of
-from .intervals.find import find_interval, may_fall_back
-from .result.interval import Interval
+from .layers import Runner, has_layers, solved
+from .refits import Attempt, Problem, attempted
 from .solution import Solution, uncertainty_of, with_names
 from .stages import first_stage, later_stage, traced_objective
 from .state import State, check_feasible, require_state, traced_conditions
@@ -72,37 +74,61 @@ def differentiable_point(fun: Any, state: State, args: Any, lower: Any, upper: A
 
 
 def _solve(fun: Objective, start: Request | State, args: Any, driver: Driver) -> Solution:
-    """Outside `jit`, a later stage is compiled only if some run needs it."""
-    fitting = driver._replace(intervals=None)  # So that one program serves with and without them.
-    solution = _first_stage(fun, start, args, fitting)
-    state: Any = solution.state
-    for stage in relay.later_stages(state._run):
-        if relay.may_be_in(state._run, stage):
-            known, is_new = uncertainty_of(solution), isinstance(start, Request)
-            solution = _later_stage(fun, state, known, args, fitting, stage, is_new)
-            state = solution.state
-    if driver.intervals is not None and isinstance(start, Request):
-        solution = replace(solution, interval=_interval(fun, start, args, driver, solution))
+    if isinstance(start, State) or not has_layers(start, driver):
+        solution = _in_stages(fun, start, args, driver)
+    else:
+        solution = solved(_runner(fun, start, args, driver), start, driver)
     if not is_traced(fun, start, args):
         return solution
+    state: Any = solution.state
     given = start if isinstance(start, Request) else state._setup.region
+    if isinstance(given, Request) and given.integers:
+        given = attempted(given, Attempt(state._run.tally.x, given.step, given.max_evals))
     x, value = _attached(fun, state, solution.success, args, given)
     return replace(solution, x=x, fun=value)
 
 
-def _interval(
-    fun: Objective, request: Request, args: Any, driver: Driver, run: Solution
-) -> Interval:
-    """Under a transformation, the fallback is there from the start."""
-    find = functools.partial(_find_interval, fun, request, args, driver._replace(callback=None))
-    run = replace(run, state=None)
-    interval, pending = find(run, is_traced(run) and may_fall_back(request), None)
-    if pending is not None and pending.is_due:
-        return find(replace(run, interval=interval), True, pending)[0]
-    return interval
+def _in_stages(fun: Objective, start: Request | State, args: Any, driver: Driver) -> Solution:
+    """Outside `jit`, a later stage is compiled only if some run needs it."""
+    solution = _first_stage(fun, start, args, driver)
+    state: Any = solution.state
+    for stage in relay.later_stages(state._run):
+        if relay.may_be_in(state._run, stage):
+            known, is_new = uncertainty_of(solution), isinstance(start, Request)
+            solution = _later_stage(fun, state, known, args, driver, stage, is_new)
+            state = solution.state
+    return solution
 
 
-_find_interval = filter_jit(find_interval)
+def _runner(fun: Objective, request: Request, args: Any, driver: Driver) -> Runner:
+    # The layers have no derivatives, and their loops could not be differentiated.
+    arrays, rest = eqx.partition((fun, request, args), is_traced)
+    fun, request, args = eqx.combine(lax.stop_gradient(arrays), rest)
+
+    def stages(attempt: Attempt | None) -> Solution:
+        own = request if attempt is None else _attempted(request, attempt)
+        return _in_stages(fun, own, args, driver._replace(intervals=None))  # Its usual program.
+
+    def each(function: Callable[..., Any], *rows: Any) -> Any:
+        return _for_one_run(function, fun, request, args, driver._replace(callback=None), *rows)
+
+    return Runner(stages, each, is_traced(fun, request, args, lax.iota(jnp.int32, 1)))
+
+
+_attempted = filter_jit(attempted)
+
+
+@filter_jit
+@on_each_device
+def _for_one_run(
+    function: Callable[..., Any],
+    fun: Objective,
+    request: Request,
+    args: Any,
+    driver: Driver,
+    *rows: Any,
+) -> Any:
+    return function(Problem.of(fun, request, args, driver), *rows)
 
 
 @filter_jit

@@ -2,6 +2,7 @@
 
 import itertools
 import os
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -12,7 +13,12 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from .._inputs.options import Request
 from .._inputs.stored import row_bytes
 from .._memo import Packed, tags_in
-from .programs import AXIS, Program, interval_program, stage_program
+from .._solve.layers import Runner, has_layers, most_refits, solved
+from .._solve.refits import Attempt
+from .._solve.solution import Solution
+from .._trees import replace
+from .minima import rows_in
+from .programs import AXIS, Output, Program, layer_program, stage_program
 from .work import Work, typed_like
 
 _CPU_ROWS = 1024  # Each call costs a millisecond. A short chunk is padded, at a microsecond a row.
@@ -43,49 +49,61 @@ class ChunkSolver:
         self._program = Program(
             packed.structure, packed.others, mapped, inputs, mesh, self.capacity, x64
         )
-        driver, self._tags = work.whole.options["driver"], tags_in(work.whole)
-        self._observer = driver.callback
-        self._first, self._fitted = stage_program(self._program, 0, None, self._tags)
-        self._intervals, self.output = None, self._fitted
-        if driver.intervals is not None:
-            found = interval_program(self._program, self._fitted, None, self._tags)
-            self._intervals, self.output = found
+        self._request, self._driver = request, work.whole.options["driver"]
+        self._tags = tags_in(work.whole)
         everywhere = NamedSharding(mesh, PartitionSpec())
         self._arrays = [
             array if flag or _is_small(array) else jax.device_put(array, everywhere)
             for array, flag in zip(packed.arrays, mapped, strict=True)
         ]
+        if has_layers(request, self._driver):  # A chunk of padding shows the results' form.
+            padding = self._solution(work.read(range(1)), 0)
+            self.output = Output.of(rows_in(padding, 0))
+        else:
+            self.output = stage_program(self._program, 0, None, None, self._tags)[1]
 
     def solve(self, own: list[np.ndarray]) -> list[np.ndarray]:
         """The array leaves of some runs' `Solution`, given their own arrays."""
-        count, given, program = len(own[0]), iter(own), self._program
-        # Runs are dealt to the devices like cards. Rows left over are padding, and end at once.
-        dealt = np.arange(self.capacity).reshape(-1, program.mesh.size).T.ravel()
-        rows = np.minimum(dealt, count - 1)
+        count, results = len(own[0]), Packed.of(self._solution(own, len(own[0]))).arrays
+        undealt = np.argsort(self._dealt)[:count] if self._program.mesh.size > 1 else slice(count)
+        if self._driver.callback is not None:
+            self._driver.callback.raise_error()  # Before runs that it cut short can be saved.
+        return [result[undealt] for result in results]
+
+    @property
+    def _dealt(self) -> np.ndarray:
+        """Runs are dealt to the devices like cards. Rows left over are padding, and end at once."""
+        return np.arange(self.capacity).reshape(-1, self._program.mesh.size).T.ravel()
+
+    def _solution(self, own: list[np.ndarray], count: int) -> Solution:
+        given, program, dealt = iter(own), self._program, self._dealt
+        rows, is_real = np.minimum(dealt, len(own[0]) - 1), dealt < count
         inputs = [
             typed_like(array, next(given)[rows]) if mapped else array
             for array, mapped in zip(self._arrays, program.mapped, strict=True)
         ]
-        with jax.enable_x64(program.x64):  # The caller's setting may be local to its thread.
-            outcome = self._first(inputs, dealt < count, None)
-            results, stage = outcome.results(self._fitted), 0
+
+        def in_stages(attempt: Attempt | None) -> Solution:
+            first, output = stage_program(program, 0, None, attempt, self._tags)
+            outcome = first(inputs, is_real, (None, attempt))
+            results, stage = outcome.results(output), 0
             while outcome.kept is not None and (stages := np.asarray(outcome.stages)).max() > stage:
                 stage = int(stages[stages > stage].min())
                 run = jax.device_get(outcome.kept).opened(np)
-                later, _ = stage_program(program, stage, run, self._tags)
-                outcome = later(inputs, dealt < count, run)
-                pairs = zip(outcome.results(self._fitted), results, strict=True)
+                later, _ = stage_program(program, stage, run, attempt, self._tags)
+                outcome = later(inputs, is_real, (run, attempt))
+                pairs = zip(outcome.results(output), results, strict=True)
                 results = [np.where(stages == stage, new.T, old.T).T for new, old in pairs]
-            if self._intervals is not None:
-                results, pending = jax.device_get(self._intervals(inputs, results, None))
-                if pending is not None and pending.is_due.any():
-                    later, _ = interval_program(program, self.output, pending, self._tags)
-                    results, _ = jax.device_get(later(inputs, results, pending))
-        undealt = np.argsort(dealt)[:count] if program.mesh.size > 1 else slice(count)
-        results = [result[undealt] for result in results]
-        if self._observer is not None:
-            self._observer.raise_error()  # Before runs that it cut short can be saved.
-        return results
+            return output.assemble(results)
+
+        def each(function: Callable[..., Any], *given: Any) -> Any:
+            packed = Packed.of(given)
+            compiled, form = layer_program(program, function, packed, self._tags)
+            results = jax.device_get(compiled(inputs, is_real, packed.arrays))
+            return replace(form, arrays=results).unpack()
+
+        with jax.enable_x64(program.x64):  # The caller's setting may be local to its thread.
+            return solved(Runner(in_stages, each, False), self._request, self._driver)
 
 
 def _rows_per_device(
@@ -98,8 +116,7 @@ def _rows_per_device(
     state = ((8 + request.history) * (n + 2) + 8 * fun.residual_count) * (n + 2)
     state *= request.layout.dtype.itemsize
     most = _CPU_ROWS if devices[0].platform == "cpu" else _ACCELERATOR_ROWS
-    if (intervals := work.whole.options["driver"].intervals) is not None:
-        most = min(most, _REFITS_PER_ROW * most // intervals.refits)
+    most = min(most, _REFITS_PER_ROW * most // most_refits(request, work.whole.options["driver"]))
     return max(1, min(most, _MOST_BYTES // (data + state)))
 
 

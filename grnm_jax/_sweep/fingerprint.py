@@ -125,9 +125,12 @@ def fingerprint(work: Work, is_early: bool = False) -> Fingerprint:
         x = np.asarray(own.x0 if own.simplex is None else own.simplex[0])
         low = -math.inf if own.lower is None else own.lower
         high = math.inf if own.upper is None else own.upper
-        nearby = np.clip(1.01 * x + 0.01, low, high)
+        is_whole = np.isin(range(x.size), own.integers)
+        nearby = np.clip(np.where(is_whole, x + 1, 1.01 * x + 0.01), low, high)
         if looks_closer:
-            uneven = np.clip(nearby + np.sin(1 + np.arange(x.size)) ** 2 / 100, low, high)
+            uneven = np.clip(
+                nearby + ~is_whole * np.sin(1 + np.arange(x.size)) ** 2 / 100, low, high
+            )
             point = layout.unflatten(jnp.asarray(uneven, layout.dtype))
             values += [_condition(call, name, point) for name in request.conditions]
         if own.constraints is not None:

@@ -1,4 +1,4 @@
-"""The programs for a chunk: one for each stage that its runs need, and those for intervals."""
+"""The programs for a chunk: one for each stage that its runs need, and those of the layers."""
 
 import dataclasses
 import threading
@@ -18,12 +18,13 @@ from .._schedules.batch import Job
 from .._schedules.bundle import Bundle
 from .._schedules.machine import Run
 from .._solve.figures import arranged
-from .._solve.intervals.find import Pending, find_interval
 from .._solve.readout import readout_for
+from .._solve.refits import Attempt, Problem, attempted
 from .._solve.solution import Solution
 from .._solve.stages import finished, first_job, later_job
 from .._solve.state import State
 from .._trees import replace
+from .._types import Flag
 
 AXIS = "runs"
 
@@ -42,10 +43,12 @@ class Program:
     capacity: int
     x64: bool
 
-    def unpacked(self, arrays: list[jax.Array]) -> tuple[Any, Driver]:
-        """One run's `Call`, and its driver."""
+    def unpacked(self, arrays: list[jax.Array], is_real: Flag) -> tuple[Any, Request, Any, Driver]:
+        """One run's objective, request, arguments and driver."""
         call = Packed(arrays, self.structure, self.others).unpack()
-        return call, call.options.pop("driver")
+        driver = call.options.pop("driver")
+        call.options["max_evals"] = jnp.where(is_real, call.options["max_evals"], 0)
+        return call.fun, call.request(), call.args, driver
 
 
 class Output(NamedTuple):
@@ -81,12 +84,12 @@ class _Outcome(NamedTuple):
         return [np.asarray(arrays[name]) for name in output.shapes]
 
 
-_programs: Memo[tuple[Any, Output]] = Memo()
+_programs: Memo[tuple[Any, Any]] = Memo()
 _compiling = threading.RLock()  # Or threads with the same sweep would each compile it.
 
 
 def stage_program(
-    program: Program, stage: int, kept: Run | None, tags: set[int]
+    program: Program, stage: int, kept: Run | None, attempt: Attempt | None, tags: set[int]
 ) -> tuple[Any, Output]:
     """`kept`: the runs as the stage before has left them."""
 
@@ -96,56 +99,51 @@ def stage_program(
         kept = None if is_last else Bundle.of(relay.handed_over(job.setup, job.run))
         return job.run, flat, Bundle.of(figures), kept
 
-    def solve_run(arrays: list[jax.Array], is_real: jax.Array, kept: Run | None) -> Any:
-        call, driver = program.unpacked(arrays)
-        fun, args = call.fun, call.args
-        call.options["max_evals"] = jnp.where(is_real, call.options["max_evals"], 0)
-        request: Request = call.request()
+    def solve_run(arrays: list[jax.Array], is_real: jax.Array, rows: tuple[Any, Any]) -> Any:
+        (fun, request, args, driver), (kept, attempt) = program.unpacked(arrays, is_real), rows
+        request = request if attempt is None else attempted(request, attempt)
         job = first_job(fun, request, args) if kept is None else later_job(fun, request, args, kept)
         readout = readout_for(job, fun, request.layout, args, driver)
         run, flat, figures, passed = finished(job, driver, stage, readout, bundled)
         solution = replace(arranged(flat, State(request.layout, job.setup, run)), state=None)
         others = {k: a for k, a in solution_arrays(solution).items() if k not in figures.form}
-        return _Outcome(figures, others, passed and run.relay.stage, passed), solution
+        return _Outcome(figures, others, passed and run.relay.stage, passed), Output.of(solution)
 
-    is_real = jax.ShapeDtypeStruct((program.capacity,), bool)
-    return _compiled(program, stage, solve_run, (is_real, kept), tags)
+    return _compiled(program, stage, solve_run, (kept, attempt), tags)
 
 
-def interval_program(
-    program: Program, given: Output, pending: Pending | None, tags: set[int]
-) -> tuple[Any, Output]:
-    """From the arrays of the runs as `given` to those with intervals, as in `find_interval`."""
+def layer_program(
+    program: Program, function: Callable[..., Any], rows: Packed, tags: set[int]
+) -> tuple[Any, Packed]:
+    """`function(problem, *rows)` for each run. Beside it comes the form of its results."""
 
-    def of_run(arrays: list[jax.Array], results: list[jax.Array], pending: Pending | None) -> Any:
-        (call, driver), run = program.unpacked(arrays), given.assemble(results)
-        inputs = call.fun, call.request(), call.args, driver
-        interval, left = find_interval(*inputs, run, pending is not None, pending)
-        run = replace(run, interval=interval)
-        return (Packed.of(run).arrays, left), run
+    def of_run(arrays: list[jax.Array], is_real: jax.Array, own: list[jax.Array]) -> Any:
+        fun, request, args, driver = program.unpacked(arrays, is_real)
+        problem = Problem.of(fun, request, args, driver)
+        results = Packed.of(function(problem, *replace(rows, arrays=own).unpack()))
+        return results.arrays, replace(results, arrays=[])
 
-    rows = (program.capacity,)
-    results = [jax.ShapeDtypeStruct(rows + a.shape, a.dtype) for a in given.shapes.values()]
-    return _compiled(program, ("intervals", pending is None), of_run, (results, pending), tags)
+    name = function, rows.structure, rows.others
+    return _compiled(program, name, of_run, rows.arrays, tags)
 
 
 def _compiled(
-    program: Program, name: Any, of_run: Callable[..., Any], more: tuple[Any, Any], tags: set[int]
-) -> tuple[Any, Output]:
-    """`of_run` takes a run's arrays and its rows of `more`, and gives results and a `Solution`."""
+    program: Program, name: Any, of_run: Callable[..., Any], rows: Any, tags: set[int]
+) -> tuple[Any, Any]:
+    """`of_run` takes a run's arrays, whether it is real, and its `rows`. It also gives a form."""
     key = program, name
     if (known := _programs.get(key)) is not None:
         return known
     with _compiling, collector_paused():
-        return _programs.get(key) or _programs.put(key, _compile(program, of_run, more), tags)
+        return _programs.get(key) or _programs.put(key, _compile(program, of_run, rows), tags)
 
 
-def _compile(program: Program, of_run: Callable[..., Any], more: tuple[Any, Any]) -> Any:
+def _compile(program: Program, of_run: Callable[..., Any], rows: Any) -> tuple[Any, Any]:
     outputs = []
 
     def solve_run(*inputs: Any) -> Any:
-        results, solution = of_run(*inputs)
-        outputs.append(Output.of(solution))
+        results, form = of_run(*inputs)
+        outputs.append(form)
         return results
 
     chunk = jax.vmap(solve_run, ([0 if flag else None for flag in program.mapped], 0, 0))
@@ -156,7 +154,8 @@ def _compile(program: Program, of_run: Callable[..., Any], more: tuple[Any, Any]
         chunk = jax.shard_map(chunk, mesh=mesh, in_specs=specs, out_specs=by_run, check_vma=False)
     shardings = jax.tree.map(lambda spec: NamedSharding(mesh, spec), specs)
     jitted = jax.jit(chunk, in_shardings=shardings, out_shardings=shardings[1])
-    lowered = jitted.lower(list(program.inputs), *more)
+    is_real = jax.ShapeDtypeStruct((program.capacity,), bool)
+    lowered = jitted.lower(list(program.inputs), is_real, rows)
     return lowered.compile(_compiler_options(mesh.devices[0])), outputs[0]
 
 

@@ -17,7 +17,7 @@ from .._solve.result.report import status_lines
 from .._solve.solution import Solution
 
 _IN_A_TABLE = (".x", ".stderr", ".fun", ".success", ".status", ".nfev", SAMPLE)
-_IN_A_TABLE += ".interval.low", ".interval.high"
+_IN_A_TABLE += ".hits", ".interval.low", ".interval.high"
 
 
 class SavedSweep:

@@ -1,4 +1,4 @@
-"""Starts spread over a box."""
+"""The box of `multistart`, and its starts."""
 
 from typing import Any
 
@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 from .._inputs.arrays import read_tree
 from .._inputs.labels import has_labels
 from .._inputs.layout import Layout, read_start
+from .._inputs.spread import read_count, sobol_shares, spread
 
 
 def fuller_corner(lower: PyTree, upper: PyTree) -> PyTree:
@@ -41,11 +42,5 @@ def _layout(corner: PyTree, name: str) -> Layout:
 def sobol_starts(
     layout: Layout, low: np.ndarray, high: np.ndarray, count: int, seed: int
 ) -> PyTree:
-    from scipy.stats import qmc  # Slow to import.
-
-    if not isinstance(count, int | np.integer) or count < 1:
-        raise ValueError(f"`starts` must be how many runs to make, got {count!r}.")
-    # A prefix of a power of two keeps the sequence's balance as well as any other count can.
-    unit = qmc.Sobol(layout.size, rng=seed).random_base2(int(count - 1).bit_length())[:count]
-    points = np.clip((low + unit * (high - low)).astype(layout.dtype), low, high)
-    return layout.unflatten(points)
+    points = spread(sobol_shares(read_count(count), layout.size, seed), low, high)
+    return layout.unflatten(np.clip(points.astype(layout.dtype), low, high))

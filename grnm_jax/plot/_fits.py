@@ -11,7 +11,7 @@ import numpy as np
 from .._codes import Scatter
 from .._inputs.curves import arrange, likeliest, model_for
 from .._inputs.models import predict
-from .._solve.intervals.refit import normal_quantile
+from .._solve.intervals.fit import normal_quantile
 from .._solve.solution import Solution
 from .._sweep.saved import SavedSweep
 from ._common import batch_shape, one_run, pyplot

@@ -15,10 +15,11 @@ from ..._inputs.intervals import Resampling
 from ..._traced import as_key
 from ..._trees import first_match, replace, update_if, vary, varying_axes
 from ..._types import Count, Flag, Residuals, Vector
+from ..refits import Refit
 from ..result.interval import Interval
 from ..state import own_seed
+from .fit import Fit, normal_quantile
 from .poisson import poisson
-from .refit import Fit, Refit, normal_quantile
 
 _BLOCK_ELEMENTS = 2**20  # In the samples that are drawn at once.
 
@@ -26,16 +27,15 @@ _BLOCK_ELEMENTS = 2**20  # In the samples that are drawn at once.
 _Misfit = Callable[..., Residuals]
 
 
-def bootstrap(
-    fit: Fit, settings: Resampling, wanted: Flag, earlier: Refit | None
-) -> tuple[Interval, Refit]:
+def bootstrap(fit: Fit, settings: Resampling, earlier: Refit | None) -> tuple[Interval, Refit]:
     """Of an `earlier` pass, only the samples that were left uncertified are fitted again."""
     unknown, count = jnp.full_like(fit.errors, jnp.nan), settings.samples
+    wanted = fit.is_wanted
     doubt = first_match((wanted, IntervalDoubt.FEW_POINTS), default=IntervalDoubt.NO_MINIMUM)
     level = jnp.asarray(settings.level, unknown.dtype)
     none = Interval(unknown, unknown, level, jnp.int32(0), None, doubt)
     wanted &= (fit.fun.information is not None) | (jnp.asarray(fit.dof) > 0)
-    blank = Refit(fit.x, fit.value, jnp.int32(Status.RUNNING))
+    blank = Refit(fit.x, fit.value, jnp.int32(Status.RUNNING), jnp.int32(0))
     old = earlier or jax.tree.map(lambda leaf: lax.broadcast(leaf, (count,)), blank)
     is_due = wanted & (old.is_uncertified | (earlier is None))
 
@@ -59,13 +59,14 @@ def _refits(fit: Fit, settings: Resampling, is_due: Flag) -> Refit:
             residuals = misfit(sample, *inputs)
             return loss.value(residuals), None, residuals
 
-        fun = replace(fit.fun, function=function)
-        return fit.solved(fun, fit.request.layout, fit.x, fit.box, wanted)
+        problem = replace(fit.problem, fun=replace(fit.fun, function=function))
+        part = problem.holding_integers(fit.x)
+        return problem.solved(part, fit.attempt(fit.x, wanted), fit.falls_back)
 
     def of_block(block: tuple[Count, Flag]) -> Refit:
         return jax.vmap(refit)(draw(jax.random.fold_in(key, block[0]), width), block[1])
 
-    data = jnp.nan_to_num(jnp.real(fit.args[settings.data]))
+    data = jnp.nan_to_num(jnp.real(fit.problem.args[settings.data]))
     key = as_key(own_seed(as_key(settings.seed), data))
     wanted = jnp.pad(is_due, (0, blocks * width - count)).reshape(blocks, width)
     refits = lax.map(of_block, (lax.iota(jnp.int32, blocks), wanted))
@@ -78,7 +79,7 @@ def _of_residuals(fit: Fit, settings: Resampling) -> tuple[Callable[..., Array],
     They are widened for what the fit has absorbed, and by as much as Student's quantile exceeds the
     normal one. Or an interval from a dozen points would cover 89% in place of 95%.
     """
-    residuals = joined(fit.traced(fit.fun.function).one_at_a_time(fit.x)[2])
+    residuals = joined(fit.evaluated(fit.fun.function)[2])
     gaps = jnp.isnan(residuals)
     points = jnp.sum(~gaps, dtype=jnp.uint32)
     widening = jnp.sqrt(points.astype(residuals.dtype) / jnp.asarray(fit.dof, residuals.dtype))
@@ -95,8 +96,8 @@ def _of_residuals(fit: Fit, settings: Resampling) -> tuple[Callable[..., Array],
 
 def _of_counts(fit: Fit, settings: Resampling) -> tuple[Callable[..., Array], _Misfit]:
     information: Any = fit.fun.information
-    gaps = jnp.isnan(fit.args[settings.data]).ravel()
-    means = means_of(fit.traced(information).one_at_a_time(fit.x))
+    gaps = jnp.isnan(fit.problem.args[settings.data]).ravel()
+    means = means_of(fit.evaluated(information))
 
     def draw(key: PRNGKeyArray, count: int) -> Float[Array, "count m"]:
         return poisson(key, means, count)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from ..._types import Flag, Scalar, Vector
 from .end import FOUND, LOWER, End
-from .refit import Fit
+from .fit import Fit
 from .side import Side
 
 _BEYOND = 1.3  # How far it goes, against the end.

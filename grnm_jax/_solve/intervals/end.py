@@ -9,12 +9,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from ..._codes import Status
 from ..._geometry.precision import rounding, touching
 from ..._trees import first_match, select
 from ..._types import Count, Flag, Scalar, Vector
-from .refit import Fit, Refit
-from .section import value_at
+from .fit import Fit
 from .side import Side
 
 SEARCHING, FOUND, FAILED, LOWER = range(4)
@@ -62,7 +60,7 @@ def begun(fit: Fit, side: Side, wanted: Flag) -> End:
     def probe(distance: Scalar, _: None) -> tuple[Scalar, None]:
         distance = jnp.minimum(distance, side.room)
         x = side.point(fit, distance, fit.x + distance * side.slopes)
-        root = side.root(fit, value_at(fit, x))
+        root = side.root(fit, fit.problem.tried(x, wanted).fun)
         factor = jnp.minimum(1 / root, jnp.where(root < _FAINT, _FAINT**-2, 2))
         return distance * jnp.where(root < jnp.inf, factor, 1), None
 
@@ -92,7 +90,7 @@ def advanced(fit: Fit, side: Side, old: End) -> End:
     root = side.root(fit, refit.fun)
     new = Point(distance, root, distance / root, refit.x)
     # Any value below the threshold is proof. One above it counts only if the refit can be trusted.
-    is_inside, is_wall = new.root <= 1, _is_wall(refit)
+    is_inside, is_wall = new.root <= 1, refit.is_wall
     inside = select(is_inside, new, old.inside)
     beyond = jnp.where(old.outside > distance, old.outside, jnp.inf)
     outside = jnp.where(is_inside, beyond, distance)
@@ -146,11 +144,6 @@ def _crossing(old: Point, new: Point) -> tuple[Scalar, Scalar]:
     return jnp.where(hyperbola > 0, hyperbola, secant), error
 
 
-def _is_wall(refit: Refit) -> Flag:
-    status = refit.status
-    return (status == int(Status.INFEASIBLE)) | (status == int(Status.NO_FINITE_VALUE))
-
-
 def _next(crossing: Scalar, inside: Scalar, outside: Scalar, old: End) -> Scalar:
     """Where interpolation creeps, every other step halves the bracket."""
     furthest = _GROWTH * inside
@@ -166,6 +159,6 @@ def _start(fit: Fit, side: Side, end: End) -> Vector:
     """Along the latest slopes, unless the furthest point inside is better as it stands."""
     ahead = end.latest.x + (end.distance - end.latest.distance) * end.slopes
     starts = jnp.stack([side.point(fit, end.distance, x) for x in (ahead, end.inside.x)])
-    values = lax.map(lambda x: value_at(fit, x), starts)
+    values = lax.map(lambda x: fit.problem.tried(x, end.state == SEARCHING).fun, starts)
     stays = (side.is_free & (values[1] < values[0])) | ~jnp.all(jnp.isfinite(ahead))
     return select(stays, starts[1], starts[0])

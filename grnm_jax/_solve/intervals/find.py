@@ -1,30 +1,22 @@
 """The program that adds intervals to a finished run."""
 
-import functools
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from ..._codes import Status
-from ..._inputs.functions import Objective
-from ..._inputs.intervals import Profiling, Resampling
+from ..._inputs.intervals import Profiling
 from ..._inputs.layout import flat_parameters
-from ..._inputs.options import Driver, Request
-from ..._schedules.in_blocks import in_blocks
-from ..._schedules.sharding import on_each_device
 from ..._trees import replace, select
 from ..._types import Flag
+from ..refits import Problem, Refit, side_by_side
 from ..result.interval import Interval
 from ..solution import Solution
 from .bootstrap import bootstrap
+from .fit import Fit
 from .profile import profile
-from .refit import Fit, Refit
-
-# How many refits go side by side. On a CPU, each step has a fixed cost of about ten of them.
-_CPU_REFITS, _ACCELERATOR_REFITS = 128, 65536
 
 
 class Pending(NamedTuple):
@@ -34,50 +26,35 @@ class Pending(NamedTuple):
     samples: Refit | None
 
 
-def may_fall_back(request: Request) -> bool:
-    return getattr(request.method, "fallback", True)
-
-
-@on_each_device
 def find_interval(
-    fun: Objective,
-    request: Request,
-    args: Any,
-    driver: Driver,
+    problem: Problem,
     run: Solution,
     falls_back: bool,
-    pending: Pending | None,
+    earlier: tuple[Interval, Pending] | None,
 ) -> tuple[Interval, Pending | None]:
-    """With `pending`, the run holds the interval of the earlier pass."""
-    arrays, rest = eqx.partition((fun, request, args, run), eqx.is_array_like)
-    arrays = lax.stop_gradient(jax.tree.map(jnp.asarray, arrays))
-    fun, request, args, run = eqx.combine(arrays, rest)
-    layout, settings = request.layout, driver.intervals
-    wanted = run.status == int(Status.CONVERGED) if pending is None else pending.is_due
-    x, errors = (flat_parameters(a, ()).astype(layout.dtype) for a in (run.x, run.stderr))
-    x = jnp.where(wanted, x if layout.held is None else layout.held.free_part(x), request.x0)
-    numbers = x, run.fun, errors, run.correlation, run.dof
-    fit = Fit(fun, request, args, *numbers, driver.schedule, driver.scatter, falls_back)
-
+    layout, settings = problem.request.layout, problem.intervals
     assert settings is not None
-    most = _CPU_REFITS if jax.default_backend() == "cpu" else _ACCELERATOR_REFITS
-    each = in_blocks(functools.partial(_flat_interval, settings), max(1, most // settings.refits))
-    seed = jnp.asarray(settings.seed) if isinstance(settings, Resampling) else None
-    flat, left = each(fit, seed, Pending(wanted, pending and pending.samples))
+    wanted = run.status == int(Status.CONVERGED) if earlier is None else earlier[1].is_due
+    x, errors = (flat_parameters(a, ()).astype(layout.dtype) for a in (run.x, run.stderr))
+    x = jnp.where(
+        wanted, x if layout.held is None else layout.held.free_part(x), problem.request.x0
+    )
+    numbers = lax.stop_gradient((x, run.fun, errors, run.correlation, run.dof))
+    fit = Fit(problem, *numbers, wanted, falls_back and problem.may_fall_back)
+
+    each = side_by_side(_flat_interval, settings.refits)
+    flat, pending = each(fit, earlier and earlier[1].samples)
     vectors = {name: getattr(flat, name) for name in ("low", "high", "better_x")}
-    found: Any = replace(flat, **jax.tree.map(layout.parameters, vectors))
-    return found if pending is None else select(wanted, found, run.interval), left
+    found = replace(flat, **jax.tree.map(layout.parameters, vectors))
+    return found if earlier is None else select(wanted, found, earlier[0]), pending
 
 
-def _flat_interval(
-    settings: Profiling | Resampling, fit: Fit, seed: Any, given: Pending
-) -> tuple[Interval, Pending | None]:
+def _flat_interval(fit: Fit, samples: Refit | None) -> tuple[Interval, Pending | None]:
+    settings: Any = fit.problem.intervals
     if isinstance(settings, Profiling):
-        interval, is_due = profile(fit, settings, given.is_due)
-        samples = None
+        interval, is_due = profile(fit, settings)
     else:
-        interval, samples = bootstrap(fit, settings._replace(seed=seed), *given)
-        is_due = jnp.any(samples.is_uncertified)
-    return interval, Pending(is_due, samples) if may_fall_back(
-        fit.request
-    ) and not fit.falls_back else None
+        interval, refits = bootstrap(fit, settings, samples)
+        is_due, samples = jnp.any(refits.is_uncertified), refits
+    is_last = fit.falls_back or not fit.problem.may_fall_back
+    return interval, None if is_last else Pending(is_due, samples)

@@ -13,18 +13,18 @@ from ..._types import Flag, Scalar
 from ..result.interval import Interval
 from .curves import half_curve
 from .end import FAILED, FOUND, LOWER, SEARCHING, End, advanced, begun
-from .refit import Fit, normal_quantile
+from .fit import Fit, normal_quantile
 from .side import Side
 
 _BLURRED = 0.05  # Of the threshold. Rounding of this much can move an end by 2.5% of its distance.
 
 
-def profile(fit: Fit, settings: Profiling, wanted: Flag) -> tuple[Interval, Flag]:
+def profile(fit: Fit, settings: Profiling) -> tuple[Interval, Flag]:
     """Also whether some refit needs the fallback."""
     layout, precision = fit.request.layout, jnp.finfo(fit.x.dtype)
     threshold, positions = _threshold(fit, settings.level), np.array(settings.positions)
     doubt = first_match(
-        (~wanted, IntervalDoubt.NO_MINIMUM),
+        (~fit.is_wanted, IntervalDoubt.NO_MINIMUM),
         (~((threshold >= 0) & (threshold < jnp.inf)), IntervalDoubt.FEW_POINTS),
         (precision.eps * jnp.abs(fit.value) > _BLURRED * threshold, IntervalDoubt.ROUNDING),
         default=IntervalDoubt.NONE,
@@ -83,7 +83,7 @@ def _threshold(fit: Fit, level: float) -> Scalar:
         return squared
     total = fit.value
     if loss.is_robust:
-        residuals = fit.traced(fit.fun.function).one_at_a_time(fit.x)[2]
+        residuals = fit.evaluated(fit.fun.function)[2]
         flat, points = loss.flat(residuals), loss.count(residuals).astype(total.dtype)
         pulls, weights = loss.pulls_and_weights(flat)
         bend = (jnp.sum(weights) - 2 * (len(flat) - points)) / points  # Gaps bend as zeros do.

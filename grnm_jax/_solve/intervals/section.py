@@ -14,19 +14,18 @@ from jaxtyping import Array, Float
 
 from ..._codes import Status
 from ..._geometry.precision import default_accuracy
-from ..._geometry.region import Region
 from ..._geometry.vertices import row
 from ..._inputs.layout import Layout
-from ..._trees import first_match, replace, select
+from ..._trees import first_match
 from ..._types import Count, Flag, Scalar, Vector
-from ..state import traced_conditions
-from .refit import Fit, Refit, without_aux
+from ..refits import Refit
+from .fit import Fit
 
 _NEWTON_STEPS = 6  # Enough for float64 from a start that is a third off.
 
 
 class Section(eqx.Module):
-    """It stands in for a `Layout`, with one free parameter fewer."""
+    """Like a `Holding` of one parameter."""
 
     layout: Layout
     pivot: Count
@@ -55,8 +54,11 @@ class Section(eqx.Module):
     def others(self, x: Vector) -> Float[Array, " n-1"]:
         return jnp.where(lax.iota(jnp.int32, self.size) < self.pivot, x[:-1], x[1:])
 
-    def free(self, others: Float[Array, " n-1"]) -> tuple[Vector, Flag]:
-        """Also whether they give the value."""
+    def free(self, others: Float[Array, " n-1"]) -> Vector:
+        return self.placed(others)[0]
+
+    def placed(self, others: Float[Array, " n-1"]) -> tuple[Vector, Flag]:
+        """The free parameters, and whether they give the value."""
         index, padded = lax.iota(jnp.int32, self.size + 1), jnp.pad(others, 1)
         x = jnp.where(index < self.pivot, padded[1:], padded[:-1])
         if not self.is_tied:
@@ -77,33 +79,16 @@ class Section(eqx.Module):
         return jnp.where(is_met, jnp.where(index == self.pivot, own, x), self.near), is_met
 
     def within_bounds(self, others: Float[Array, " n-1"]) -> tuple[Vector, Flag | None]:
-        x, is_met = self.free(others)
+        x, is_met = self.placed(others)
         whole, is_inside = self.layout.within_bounds(x)
         if not self.is_tied:
             return whole, is_inside
         return whole, is_met if is_inside is None else is_met & is_inside
 
 
-def value_at(fit: Fit, x: Vector) -> Scalar:
-    """inf where the objective may not be called. A point off the equalities is such a one."""
-    region = replace(fit.box, **traced_conditions(fit.request, fit.args))
-    allowed = jnp.all(region.clip(x) == x) & jnp.all(jnp.isfinite(x))
-    allowed &= region.equalities is None
-    if region.constraints is not None:
-        allowed &= jnp.all(region.constraints.one_at_a_time(jnp.where(allowed, x, fit.x)) >= 0)
-    value = fit.traced(fit.fun.function).one_at_a_time(jnp.where(allowed, x, fit.x))[0]
-    return jnp.where(allowed & ~jnp.isnan(value), value, jnp.inf)
-
-
 def least_in(section: Section, fit: Fit, wanted: Flag) -> Refit:
-    """From `section.near`. Its `x` has all the free parameters."""
-    start = section.others(section.near)
-    if section.size:
-        box: Region = jax.tree.map(section.others, fit.box)
-        found = fit.solved(without_aux(fit.fun), section, start, box, wanted)
-        return found._replace(x=section.free(found.x)[0])
-    x, is_met = section.free(start)
-    value = jnp.where(is_met, value_at(fit, select(wanted, x, fit.x)), jnp.inf)
-    return Refit(
-        x, value, first_match((value < jnp.inf, Status.CONVERGED), default=Status.INFEASIBLE)
-    )
+    """From `section.near`."""
+    found = fit.problem.solved(section, fit.attempt(section.near, wanted), fit.falls_back)
+    is_met = section.placed(section.others(found.x))[1]
+    status = first_match((is_met, found.status), default=Status.INFEASIBLE)
+    return found._replace(fun=jnp.where(is_met, found.fun, jnp.inf), status=status)

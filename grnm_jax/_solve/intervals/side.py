@@ -7,7 +7,8 @@ from jax import lax
 
 from ..._geometry.region import Region
 from ..._types import Count, Flag, Scalar, Vector
-from .refit import Fit, Refit
+from ..refits import Refit
+from .fit import Fit
 from .section import Section, least_in
 
 

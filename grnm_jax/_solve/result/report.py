@@ -21,6 +21,7 @@ from ..._codes import (
 from .labels import all_names, columns
 
 _MOST_PARAMETERS, _MOST_PAIRS = 40, 10
+_ONE_HIT = "Only one start came to this minimum, so a lower one may be missed. Raise `starts`."
 _STRONG = 0.5  # Of a correlation: then one parameter accounts for a quarter of another's variance.
 
 
@@ -90,6 +91,8 @@ def _of_one_run(sol: Any) -> list[str]:
     if sol.dof is not None:
         criteria = f"aic: {sol.aic:.6g}, bic: {sol.bic:.6g}"
         lines.append(f"dof: {sol.dof}, redchi: {sol.redchi:.4g}, {criteria}")
+    if sol.hits is not None:
+        lines.append(f"hits: {sol.hits}" + f". {_ONE_HIT}" * bool(sol.hits == 1))
     return [*lines, f"nfev: {sol.nfev}, nit: {sol.nit}"]
 
 
@@ -106,6 +109,10 @@ def _of_a_batch(sol: Any) -> list[str]:
     lines += status_lines(np.bincount(status.ravel()))
     if status.size:
         lines += [f"fun: {_range(fun, '.6g')}", f"nfev: {_range(nfev, ',')}"]
+    if status.size and sol.hits is not None:
+        lines.append(f"hits: {_range(np.asarray(sol.hits), ',')}")
+        once = np.count_nonzero(np.asarray(sol.hits) == 1)
+        lines += [f"In {once:,}: {_ONE_HIT}"] * bool(once)
     if status.size and sol.dof is not None:
         lines.append(f"redchi: median {_median(sol.redchi[np.asarray(sol.success)]):.4g}")
     if np.any(sol.violation):

@@ -38,7 +38,14 @@ def _columns(
     sol: Any, statistics: bool, more: dict[str, np.ndarray], taken: Any = ()
 ) -> dict[str, np.ndarray]:
     """Each has the batch's shape."""
-    shown = ["fun", "success", "status", "nfev", *["dof", "redchi", "aic", "bic"] * statistics]
+    shown = [
+        "fun",
+        "success",
+        "status",
+        "nfev",
+        "hits",
+        *["dof", "redchi", "aic", "bic"] * statistics,
+    ]
     outcome = {name: getattr(sol, name) for name in shown} | more
     outcome = {name: np.asarray(column) for name, column in outcome.items() if column is not None}
     trees = {"": sol.x, "_stderr": sol.stderr}

@@ -1,0 +1,1 @@
+"""Integer parameters: a search on their lattice, which refits the others at each point."""

@@ -1,0 +1,1 @@
+"""The best of many starts: short local steps from all, and whole runs from a few."""
