@@ -181,6 +181,8 @@ class IntervalDoubt(IntEnum):
     LOWER = 4
     FAILED_END = 5
     FAILED_SAMPLES = 6
+    UNRESOLVED = 7
+    ON_BOUND = 8
 
 
 INTERVAL_DOUBTS = {
@@ -199,6 +201,14 @@ INTERVAL_DOUBTS = {
     IntervalDoubt.FAILED_END: (
         "An end of an interval is NaN, because the refit there did not converge. Bound any"
         " parameter that may run away, allow the fallback and enough max_evals, or use float64."
+        " A tie must have a slope at x."
+    ),
+    IntervalDoubt.UNRESOLVED: (
+        "No intervals, because refits would stay put along what the data cannot determine. Use"
+        " Profile."
+    ),
+    IntervalDoubt.ON_BOUND: (
+        "A parameter whose samples all stay on its bound has no interval. Use Profile."
     ),
     IntervalDoubt.FAILED_SAMPLES: (
         "No intervals, because the refits of too many samples did not converge. Bound any parameter"

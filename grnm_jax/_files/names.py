@@ -58,7 +58,8 @@ _REDUCED = {
     **_table("origin start lower upper rows places slopes", "chart.", "memory.space."),
     **_table("x value told basis gradient move rise steepest", "poll.", "memory.poll."),
 }
-_SOLUTION = {"._noise": "noise", "._doubt": "doubt"}  # The one table from path to name.
+# The one table from path to name.
+_SOLUTION = {"._noise": "noise", "._doubt": "doubt", "._spreads": "spreads"}
 _SOLUTION |= {f"._sample.{name}": f"sample.{name}" for name in ("free", "points", "scatter")}
 _SOLUTION |= {f".interval._{name}": f"interval.{name}" for name in ("doubt", "threshold", "curves")}
 _SEAT = _table("action wait")

@@ -103,7 +103,8 @@ def _own_fits(
         residuals: Any = fits.residuals
         if np.iscomplexobj(residuals):  # As the objective gives them.
             residuals = residuals.real, residuals.imag
-        return replace(fits, x=x, residuals=residuals, stderr=None, covariance=None, state=None)
+        unused = dict.fromkeys(("stderr", "covariance", "_spreads", "state"))
+        return replace(fits, x=x, residuals=residuals, **unused)
 
     return fit
 

@@ -15,7 +15,7 @@ from .._schedules.history import History
 from .._trees import replace
 from .result import labels, statistics
 from .result.derived import derived
-from .result.indexing import picked, picked_labels
+from .result.indexing import by_name, picked, picked_labels
 from .result.interval import Interval
 from .result.report import describe, messages
 from .result.table import as_dataset, as_table
@@ -105,6 +105,7 @@ class Solution(eqx.Module):
     """With `intervals`."""
     hits: Int[Array, "..."] | None = None
     """With `starts`: how many were seen to reach this minimum. If few, there may be a lower one."""
+    _spreads: Any = None
     _sample: statistics.Sample | None = None
 
     @property
@@ -148,12 +149,12 @@ class Solution(eqx.Module):
         """The value of `fn(x)` and its standard error, to first order, for each run.
 
         `fn` gets one run's parameters, and returns a number, an array or a PyTree. An error is NaN
-        if it depends on a parameter that has none. A function that JAX cannot differentiate, such
+        if it depends on a parameter that has none, or if rounding hides it. A function that JAX cannot differentiate, such
         as one in NumPy, is called run by run, for differences.
         """
         if self.covariance is None:
             raise ValueError("`derived` needs the covariance. Fit with `covariance=True`.")
-        return derived(fn, self.x, self._flat_errors, self.correlation)
+        return derived(fn, self.x, self._flat_errors, self.correlation, self._spreads)
 
     @property
     def _flat_errors(self) -> Any:
@@ -195,6 +196,7 @@ class Solution(eqx.Module):
         return as_dataset(self)
 
     def __getitem__(self, index: Any) -> "Solution":
+        index = by_name(labels.batch_labels_of(self), index)
         runs = labels.keep_names(picked(self, np.shape(self.status), index), labels.names_of(self))
         return labels.keep_batch_labels(runs, picked_labels(labels.batch_labels_of(self), index))
 
@@ -216,13 +218,14 @@ class Solution(eqx.Module):
 
 
 def with_uncertainty(solution: Solution, found: Uncertainty) -> Solution:
-    return replace(solution, covariance=found.covariance, stderr=found.stderr, _doubt=found.doubt)
+    hidden = dict(_doubt=found.doubt, _spreads=found.spreads)
+    return replace(solution, covariance=found.covariance, stderr=found.stderr, **hidden)
 
 
 def uncertainty_of(solution: Solution) -> Uncertainty | None:
     if solution.covariance is None:
         return None
-    return Uncertainty(solution.covariance, solution.stderr, solution._doubt)
+    return Uncertainty(solution.covariance, solution.stderr, solution._doubt, solution._spreads)
 
 
 def with_names(solution: Solution, x0: PyTree) -> Solution:

@@ -1,7 +1,7 @@
 """A fit's profiles, and a batch's parameters as maps."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,14 @@ if TYPE_CHECKING:
 
 _MOST_COLUMNS = 4
 _SHOWN = 1, 99  # In percentiles, so that a few wild fits do not take all the colours.
+_MOST_TICKS = 8
+
+
+class _Axis(NamedTuple):
+    name: str
+    places: np.ndarray
+    ticks: list[str]
+    """Coordinates that are no numbers in order stand at their positions."""
 
 
 def profile(
@@ -41,7 +49,7 @@ def profile(
     if not chosen:
         raise ValueError(f"There is no profile to draw. {sol.message}")
     rows, width = -(-len(chosen) // _MOST_COLUMNS), min(len(chosen), _MOST_COLUMNS)
-    size = 0.8 + 2.8 * width, 0.4 + 2.6 * rows
+    size = max(0.8 + 2.8 * width, 4.8), 0.4 + 2.6 * rows
     figure, axes = pyplot().subplots(
         rows, width, figsize=size, sharey=True, squeeze=False, layout="constrained"
     )
@@ -89,8 +97,9 @@ def maps(sol: Solution | SavedSweep, of: str | Sequence[str] | None = None) -> "
     )
     for column, k in zip(axes.T, chosen, strict=True):
         if len(shape) == 1:
-            column[0].errorbar(places[0][1], *(a[k] for a in layers), fmt=".", elinewidth=0.8)
-            column[0].set(xlabel=places[0][0], title=sol.names[k])
+            column[0].errorbar(places[0].places, *(a[k] for a in layers), fmt=".", elinewidth=0.8)
+            column[0].set_title(sol.names[k])
+            _label(column[0].xaxis, places[0].name, places[0].ticks)
             continue
         for ax, layer, suffix in zip(column, layers, ("", ", standard error"), strict=False):
             _draw_map(ax, layer[k], places)
@@ -98,24 +107,32 @@ def maps(sol: Solution | SavedSweep, of: str | Sequence[str] | None = None) -> "
     return figure
 
 
-def _draw_map(ax: Any, values: np.ndarray, places: list[tuple[str, np.ndarray]]) -> None:
-    known, ((down, rows), (across, columns)) = values[np.isfinite(values)], places
+def _draw_map(ax: Any, values: np.ndarray, places: list[_Axis]) -> None:
+    known, ((_, rows, _), (_, columns, _)) = values[np.isfinite(values)], places
     least, most = np.percentile(known, _SHOWN) if known.size else (0, 1)
     mesh = ax.pcolormesh(columns, rows, values, vmin=least, vmax=most, rasterized=True)
     ax.figure.colorbar(mesh, ax=ax, extend="both")
-    ax.set(xlabel=across, ylabel=down)
+    for axis, (name, _, ticks) in zip((ax.yaxis, ax.xaxis), places, strict=True):
+        _label(axis, name, ticks)
     if np.array_equal(rows, np.arange(len(rows))):  # Pixels, as in an image.
         ax.invert_yaxis()
 
 
-def _axis(labels: BatchLabels | None, k: int, size: int) -> tuple[str, np.ndarray]:
-    """Its name, and its coordinates if those are numbers in order."""
+def _axis(labels: BatchLabels | None, k: int, size: int) -> _Axis:
     index = labels and labels.indexes[k]
     if index is None:
-        return "", np.arange(size)
+        return _Axis("", np.arange(size), [])
     is_ordered = index.is_monotonic_increasing or index.is_monotonic_decreasing
-    is_usable = np.asarray(index).dtype.kind in "fiu" and is_ordered
-    return str(index.name or ""), np.asarray(index) if is_usable else np.arange(size)
+    if np.asarray(index).dtype.kind in "fiu" and is_ordered:
+        return _Axis(str(index.name or ""), np.asarray(index), [])
+    return _Axis(str(index.name or ""), np.arange(size), [*map(str, index)])
+
+
+def _label(axis: Any, name: str, ticks: list[str]) -> None:
+    axis.set_label_text(name)
+    if ticks:
+        stride = -(-len(ticks) // _MOST_TICKS)
+        axis.set_ticks(range(0, len(ticks), stride), ticks[::stride])
 
 
 def _positions(sol: Solution, of: str | Sequence[str] | None) -> list[int]:

@@ -25,7 +25,7 @@ from .model import axis_steps, lowest_offsets
 
 FIRST, AXES, TRIALS, LATTICE = range(4)
 
-_TRIALS = 4
+_TRIALS = 128  # At most. Away from a quadratic, the lowest point is seldom the model's first.
 _REACH = 256.0  # How far a step may go beyond an integer's own size, without a gain to lead it on.
 _MOST_TURNS = 4  # Of the lattice's basis, for each integer, since the latest gain.
 _LAST_RUN = 4  # The run that gives the result keeps one part in so many of the budget.
@@ -58,7 +58,7 @@ class _State(NamedTuple):
 
 
 def block_size(d: int) -> int:
-    return max(stencil.size(d), _TRIALS)
+    return max(stencil.size(d), min(3**d, _TRIALS))
 
 
 def searched(
@@ -163,7 +163,7 @@ def _told(
 
     def trials() -> Array:
         near = jnp.maximum(before[1], -10 * reach), jnp.minimum(before[2], 10 * reach)
-        return _padded(lowest_offsets(reading, *near, _TRIALS) + (before[0] - own)[None])
+        return _padded(lowest_offsets(reading, *near, len(values)) + (before[0] - own)[None])
 
     axes = jnp.eye(d, dtype=own.dtype), axis_steps(low, high)
     polled = stencil.offsets(*select(following == AXES, axes, (lattice.basis, lattice.steps)))

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._codes import IntervalDoubt, Status
+from ..._codes import DOUBT_BITS, Doubt, IntervalDoubt, Status
 from ..._geometry.loss import joined
+from ..._geometry.precision import touching
 from ..._inputs.counts import means_of, signed_roots
 from ..._inputs.intervals import Resampling
+from ..._inputs.layout import placed
 from ..._traced import as_key
 from ..._trees import first_match, replace, update_if, vary, varying_axes
 from ..._types import Count, Flag, Residuals, Vector
@@ -30,11 +32,16 @@ _Misfit = Callable[..., Residuals]
 def bootstrap(fit: Fit, settings: Resampling, earlier: Refit | None) -> tuple[Interval, Refit]:
     """Of an `earlier` pass, only the samples that were left uncertified are fitted again."""
     unknown, count = jnp.full_like(fit.errors, jnp.nan), settings.samples
-    wanted = fit.is_wanted
-    doubt = first_match((wanted, IntervalDoubt.FEW_POINTS), default=IntervalDoubt.NO_MINIMUM)
+    has_scatter = (fit.fun.information is not None) | (jnp.asarray(fit.dof) > 0)
+    doubt = first_match(
+        (~fit.is_wanted, IntervalDoubt.NO_MINIMUM),
+        (~has_scatter, IntervalDoubt.FEW_POINTS),
+        (fit.doubt % 2**DOUBT_BITS == int(Doubt.UNRESOLVED), IntervalDoubt.UNRESOLVED),
+        default=IntervalDoubt.NONE,
+    )
     level = jnp.asarray(settings.level, unknown.dtype)
     none = Interval(unknown, unknown, level, jnp.int32(0), None, doubt)
-    wanted &= (fit.fun.information is not None) | (jnp.asarray(fit.dof) > 0)
+    wanted = doubt == int(IntervalDoubt.NONE)
     blank = Refit(fit.x, fit.value, jnp.int32(Status.RUNNING), jnp.int32(0))
     old = earlier or jax.tree.map(lambda leaf: lax.broadcast(leaf, (count,)), blank)
     is_due = wanted & (old.is_uncertified | (earlier is None))
@@ -121,5 +128,19 @@ def _percentiles(fit: Fit, refits: Refit, none: Interval, level: float) -> Inter
         below, above = (ranked[r.astype(jnp.int32)] for r in (jnp.floor(rank), jnp.ceil(rank)))
         return jnp.where(is_sound, below + (rank - jnp.floor(rank)) * (above - below), jnp.nan)
 
-    doubt = first_match((is_sound, IntervalDoubt.NONE), default=IntervalDoubt.FAILED_SAMPLES)
-    return replace(none, low=at(tail), high=at(1 - tail), failed=failed, _doubt=doubt)
+    low, high = at(tail), at(1 - tail)
+    is_stuck = _is_stuck(fit, fit.free_part(high - low))
+    doubts = (~is_sound, IntervalDoubt.FAILED_SAMPLES), (jnp.any(is_stuck), IntervalDoubt.ON_BOUND)
+    low, high = (jnp.where(is_stuck, jnp.nan, end) for end in (low, high))
+    doubt = first_match(*doubts, default=IntervalDoubt.NONE)
+    return replace(none, low=low, high=high, failed=failed, _doubt=doubt)
+
+
+def _is_stuck(fit: Fit, widths: Vector) -> Array:
+    """As for a spot without counts, whose draws are all zero. That says nothing of its limit."""
+    box, held = fit.box, fit.request.layout.held
+    near = touching(fit.x, box.step)
+    is_stuck = (widths <= near) & box.near_bound(fit.x, near) & (box.widths > 0)
+    return (
+        is_stuck if held is None else placed(jnp.zeros(len(fit.errors), bool), held.free, is_stuck)
+    )

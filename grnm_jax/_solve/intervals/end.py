@@ -6,8 +6,10 @@ That root is nearly linear in the distance, so interpolation finds it in a refit
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, Float
 
 from ..._geometry.precision import rounding, touching
 from ..._trees import first_match, select
@@ -69,8 +71,9 @@ def begun(fit: Fit, side: Side, wanted: Flag) -> End:
     size = jnp.maximum(jnp.abs(side.centre), jnp.minimum(distance, side.guess))
     least = jnp.maximum(2 * precision.eps * size, precision.tiny)
     origin = Point(zero, zero, jnp.where(side.has_error, side.guess, jnp.nan), fit.x)
+    cases = (wanted & side.is_level, FAILED), (wanted & (side.room > 0), SEARCHING)
     return End(
-        state=first_match((wanted & (side.room > 0), SEARCHING), default=FOUND),
+        state=first_match(*cases, default=FOUND),
         distance=jnp.fmin(jnp.maximum(distance, least), side.room),
         latest=origin,
         slopes=side.slopes,
@@ -130,6 +133,31 @@ def advanced(fit: Fit, side: Side, old: End) -> End:
         is_uncertified=old.is_uncertified | refit.is_uncertified,
     )
     return select(searching, result, old)
+
+
+def challenged(fit: Fit, side: Side, old: End, rivals: Float[Array, "ends n"]) -> End:
+    """Other profiles may have reached a valley in which this end lies further out."""
+
+    def tried(rival: Vector) -> Point:
+        own = side.sign * (fit.request.layout.expanded(rival)[side.position] - side.centre)
+        distance = jnp.maximum(own, old.distance)
+        section = side.section(fit, distance, rival)
+        x, is_met = section.placed(section.others(rival))
+        root = side.root(fit, fit.problem.tried(x, is_met & is_open).fun)
+        return Point(distance, root, jnp.nan * root, x)
+
+    is_open = (old.state == FOUND) & (old.distance < side.room) & (old.refits < _MOST_REFITS)
+    points = lax.map(tried, rivals)
+    best = jax.tree.map(lambda rows: rows[jnp.argmin(points.root)], points)
+    new = old._replace(
+        state=jnp.int32(SEARCHING),
+        distance=jnp.minimum(best.distance * (1 + 2 * _NEAR), side.room),
+        latest=best,
+        slopes=jnp.zeros_like(old.slopes),
+        inside=best,
+        outside=jnp.full_like(old.outside, jnp.inf),
+    )
+    return select(is_open & (best.root < 1 - _NEAR), new, old)
 
 
 def _crossing(old: Point, new: Point) -> tuple[Scalar, Scalar]:

@@ -39,7 +39,7 @@ def find_interval(
     x = jnp.where(
         wanted, x if layout.held is None else layout.held.free_part(x), problem.request.x0
     )
-    numbers = lax.stop_gradient((x, run.fun, errors, run.correlation, run.dof))
+    numbers = lax.stop_gradient((x, run.fun, errors, run.correlation, run.dof, run._doubt))
     fit = Fit(problem, *numbers, wanted, falls_back and problem.may_fall_back)
 
     each = side_by_side(_flat_interval, settings.refits)

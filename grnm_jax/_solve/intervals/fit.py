@@ -25,6 +25,8 @@ class Fit(eqx.Module):
     errors: Float[Array, " whole"]
     correlation: Basis
     dof: Count | None
+    doubt: Count
+    """About the errors."""
     is_wanted: Flag
     falls_back: bool = eqx.field(static=True)
     """Whether refits do."""

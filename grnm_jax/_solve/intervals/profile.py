@@ -8,15 +8,16 @@ import numpy as np
 
 from ..._codes import IntervalDoubt
 from ..._inputs.intervals import Profiling
-from ..._trees import first_match, repeat_while, replace
+from ..._trees import first_match, repeat_while, replace, update_in_place_if
 from ..._types import Flag, Scalar
 from ..result.interval import Interval
 from .curves import half_curve
-from .end import FAILED, FOUND, LOWER, SEARCHING, End, advanced, begun
+from .end import FAILED, FOUND, LOWER, SEARCHING, End, advanced, begun, challenged
 from .fit import Fit, normal_quantile
 from .side import Side
 
 _BLURRED = 0.05  # Of the threshold. Rounding of this much can move an end by 2.5% of its distance.
+_USUAL_REFITS = 2  # For an end of a fit that is near enough to quadratic to have one valley.
 
 
 def profile(fit: Fit, settings: Profiling) -> tuple[Interval, Flag]:
@@ -70,8 +71,21 @@ def _searched(fit: Fit, settings: Profiling, threshold: Scalar, wanted: Flag) ->
     side_of = functools.partial(Side.of, fit, threshold, deviations, may_be_tied)
     sides = jax.vmap(side_of)(jnp.asarray(2 * positions, jnp.int32), signs)
     first = jax.vmap(begun, (None, 0, None))(fit, sides, wanted)
-    step = functools.partial(jax.vmap(advanced, (None, 0, 0)), fit, sides)
-    return sides, repeat_while(lambda old: jnp.any(old.state == SEARCHING), step, first, fit)
+
+    def challenge(ends: End) -> End:
+        return jax.vmap(challenged, (None, 0, 0, None))(fit, sides, ends, ends.inside.x)
+
+    def step(old: End) -> End:
+        ends = jax.vmap(advanced, (None, 0, 0))(fit, sides, old)
+        is_due = ~goes_on(ends) & jnp.any(
+            (ends.refits > _USUAL_REFITS) | (ends.distance == jnp.inf)
+        )
+        return update_in_place_if(is_due & goes_on(old), challenge, ends, fit)
+
+    def goes_on(ends: End) -> Flag:
+        return jnp.any(ends.state == SEARCHING)
+
+    return sides, repeat_while(goes_on, step, first, fit)
 
 
 def _threshold(fit: Fit, level: float) -> Scalar:

@@ -15,8 +15,9 @@ from jaxtyping import Array, Float
 from ..._codes import Status
 from ..._geometry.precision import default_accuracy
 from ..._geometry.vertices import row
-from ..._inputs.layout import Layout
-from ..._trees import first_match
+from ..._inputs.layout import Held, Layout
+from ..._inputs.options import Request
+from ..._trees import first_match, replace, select
 from ..._types import Count, Flag, Scalar, Vector
 from ..refits import Refit
 from .fit import Fit
@@ -38,6 +39,8 @@ class Section(eqx.Module):
     step: Vector
     is_tied: bool = eqx.field(static=True)
     """Whether it may be."""
+    is_constrained: bool = eqx.field(static=True, default=False)
+    """Whether constraints keep the ties within their bounds."""
 
     @property
     def size(self) -> int:
@@ -81,14 +84,41 @@ class Section(eqx.Module):
     def within_bounds(self, others: Float[Array, " n-1"]) -> tuple[Vector, Flag | None]:
         x, is_met = self.placed(others)
         whole, is_inside = self.layout.within_bounds(x)
+        if self.is_constrained:
+            return self.layout.expanded(x), is_met
         if not self.is_tied:
             return whole, is_inside
         return whole, is_met if is_inside is None else is_met & is_inside
 
 
 def least_in(section: Section, fit: Fit, wanted: Flag) -> Refit:
-    """From `section.near`."""
-    found = fit.problem.solved(section, fit.attempt(section.near, wanted), fit.falls_back)
+    """From `section.near`.
+
+    The bounds of ties are walls, and a start may lie beyond one. So a pass with the fallback makes
+    constraints of them, for which a feasible point can be sought.
+    """
+    problem, held = fit.problem, section.layout.held
+    has_walls = bool(section.size and held and held.tied) and fit.box.is_bounded
+    if held is not None and has_walls and fit.falls_back:
+        section = replace(section, is_constrained=True)
+        problem = replace(problem, request=_with_bounds_as_constraints(problem.request, held))
+    found = problem.solved(section, fit.attempt(section.near, wanted), fit.falls_back)
     is_met = section.placed(section.others(found.x))[1]
-    status = first_match((is_met, found.status), default=Status.INFEASIBLE)
-    return found._replace(fun=jnp.where(is_met, found.fun, jnp.inf), status=status)
+    found = select(
+        is_met, found, found._replace(fun=jnp.inf + found.fun, status=jnp.int32(Status.INFEASIBLE))
+    )
+    is_open = found.is_wall & (has_walls and not fit.falls_back)
+    return found._replace(status=first_match((is_open, Status.UNCERTIFIED), default=found.status))
+
+
+def _with_bounds_as_constraints(request: Request, held: Held) -> Request:
+    def clipped(function: Any) -> Any:
+        return function and (lambda whole, *inputs: function(held.clip(whole), *inputs))
+
+    def constraints(whole: Vector, *inputs: Any) -> Array:
+        margins = [sign * (whole - bound) for sign, bound in bounds if bound is not None]
+        given = [clipped(request.constraints)(whole, *inputs)] if request.constraints else []
+        return jnp.concatenate([jnp.where(a == jnp.inf, 1, a) for a in margins] + given)
+
+    bounds = (1, held.lower), (-1, held.upper)
+    return replace(request, constraints=constraints, equalities=clipped(request.equalities))

@@ -27,6 +27,8 @@ class Side(eqx.Module):
     """Of the free parameters against the distance."""
     has_error: Flag
     """Whether those two come from the covariance."""
+    is_level: Flag
+    """For a tie that has no slope at the fit, though it is no constant. It cannot be held."""
     may_be_tied: bool = eqx.field(static=True)
 
     @staticmethod
@@ -46,17 +48,23 @@ class Side(eqx.Module):
         whole = box if held is None else Region(held.lower, held.upper, None, fit.errors)
         together = fit.free_part(jnp.nan_to_num(fit.correlation[position] * fit.errors) / error)
         alone = jnp.where(lax.iota(jnp.int32, len(fit.x)) == pivot, 1 / follows, 0)
+        centre, is_level = layout.expanded(fit.x)[position], jnp.asarray(False)
+        if may_be_tied:
+            sides = jnp.diag(2 * deviations * box.step)
+            around = jax.vmap(layout.expanded)(box.clip(fit.x[None] + jnp.vstack([sides, -sides])))
+            is_level = ~(effects[pivot] > 0) & jnp.any(around[:, position] != centre)
         return Side(
             position=position,
             pivot=pivot,
             is_free=fit.free_part(lax.iota(jnp.int32, len(fit.errors)))[pivot] == position,
-            centre=layout.expanded(fit.x)[position],
+            centre=centre,
             sign=sign,
             bound=jnp.where(sign > 0, *whole.corners[::-1])[position],
             threshold=threshold,
             guess=jnp.where(error > 0, deviations * error, effects[pivot]),
             slopes=sign * jnp.where(error > 0, together, alone),
             has_error=error > 0,
+            is_level=is_level,
             may_be_tied=may_be_tied,
         )
 
@@ -76,5 +84,8 @@ class Side(eqx.Module):
         return fit.box.clip(jnp.where(is_held, self.value(distance), near))
 
     def refit(self, fit: Fit, distance: Scalar, near: Vector, wanted: Flag) -> Refit:
+        return least_in(self.section(fit, distance, near), fit, wanted)
+
+    def section(self, fit: Fit, distance: Scalar, near: Vector) -> Section:
         given = self.pivot, self.position, self.value(distance), near, fit.box.step
-        return least_in(Section(fit.request.layout, *given, self.may_be_tied), fit, wanted)
+        return Section(fit.request.layout, *given, self.may_be_tied)

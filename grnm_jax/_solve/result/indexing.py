@@ -10,9 +10,19 @@ from jaxtyping import PyTree
 
 from ..._checks import is_traced
 from ..._inputs.arrays import is_array_like, is_key
-from ..._inputs.axes import BatchLabels
+from ..._inputs.axes import BatchLabels, dims_of
 
 _PICKED = "run"  # The dimension along which a mask leaves the runs of several.
+
+
+def by_name(labels: BatchLabels | None, index: Any) -> Any:
+    """A mask that is a DataArray, with its dimensions in the batch's order."""
+    dims, own = labels.dims if labels else (), dims_of(index)
+    if not (dims and own and index.dtype == bool):
+        return index
+    if {*own} != {*dims[: len(own)]}:
+        raise IndexError(f"The mask has the dimensions {own}, but the batch has {list(dims)}.")
+    return index.transpose(*dims[: len(own)])
 
 
 def picked(batch: PyTree, shape: tuple[int, ...], index: Any) -> PyTree:

@@ -138,16 +138,19 @@ def _with_ends(rows: dict[str, str], sol: Any, kind: str) -> dict[str, str]:
     if sol.interval is None or not np.size(sol.status):
         return rows
     ends = zip(columns(sol.interval.low, sol), columns(sol.interval.high, sol), strict=True)
-    title, width = (
-        f"{kind}{100 * np.max(np.asarray(sol.interval.level)):.4g}%",
-        max(map(len, rows.values())),
-    )
+    title = f"{kind}{100 * np.max(np.asarray(sol.interval.level)):.4g}% interval"
+    width = max(map(len, rows.values()))
     for (name, text), (low, high) in zip(rows.items(), ends, strict=True):
         if not (np.isnan(low) & np.isnan(high)).all():
-            rows[name] = (
-                f"{text:<{width}}  {title} interval [{_median(low):.6g}, {_median(high):.6g}]"
-            )
+            rows[name] = f"{text:<{width}}  {title} {_told_apart(_median(low), _median(high))}"
     return rows
+
+
+def _told_apart(low: float, high: float) -> str:
+    """With six digits, or as many as give the width two."""
+    shared = np.log10(max(abs(low), abs(high)) / (high - low)) if 0 < high - low < np.inf else 0
+    digits = max(6, int(shared) + 3)
+    return f"[{low:.{digits}g}, {high:.{digits}g}]"
 
 
 def _about_intervals(sol: Any) -> list[str]:

@@ -16,7 +16,7 @@ from ..._geometry.constraints import ReducedSpace, project, slope_error
 from ..._geometry.loss import Loss
 from ..._geometry.precision import default_accuracy, magnitude, touching
 from ..._geometry.region import Place, Region
-from ..._geometry.runs import diagonal, is_diagonal
+from ..._geometry.runs import along_axes, diagonal, is_diagonal
 from ..._geometry.vertices import norm
 from ..._inputs.options import Driver
 from ..._methods.check.reading import slopes_along
@@ -39,6 +39,8 @@ class Uncertainty(NamedTuple):
     covariance: Basis
     stderr: PyTree
     doubt: Count
+    spreads: Float[Array, "whole n"] | None = None
+    """A factor of the covariance, which keeps twice as many digits of a strong correlation."""
 
 
 def estimate(job: Job, wanted: Flag, driver: Driver, is_new: bool) -> Uncertainty:
@@ -74,9 +76,10 @@ def _check_suffices(loss: Loss | None, information: Traced | None) -> bool:
 
 
 def _none(x: Vector, setup: Setup) -> Uncertainty:
-    x = x if setup.readout is None else setup.readout.expanded(x)
+    n, x = len(x), x if setup.readout is None else setup.readout.expanded(x)
     unknown = lax.broadcast(x * jnp.nan, x.shape)
-    return Uncertainty(unknown, unknown[0], jnp.full_like(x[0], int(Doubt.NO_MINIMUM), jnp.int32))
+    doubt = jnp.full_like(x[0], int(Doubt.NO_MINIMUM), jnp.int32)
+    return Uncertainty(unknown, unknown[0], doubt, unknown[:, :n])
 
 
 def _measured(objective: Traced, setup: Setup, tally: Tally, driver: Driver) -> Uncertainty:
@@ -159,7 +162,7 @@ def _summary(
     if setup.readout is not None and setup.readout.layout is not None:
         spreads, known, doubt = _with_held(spreads, known, doubt, x, setup.readout)
     covariance = jnp.where(known[:, None] & known[None], products(spreads, spreads), jnp.nan)
-    return Uncertainty(covariance, jnp.where(known, norm(spreads), jnp.nan), doubt)
+    return Uncertainty(covariance, jnp.where(known, norm(spreads), jnp.nan), doubt, spreads)
 
 
 def _with_held(
@@ -186,7 +189,7 @@ def _spreads_of(
     loss: Loss | None,
     residuals: Residuals,
     scatter: Scatter,
-) -> tuple[Float[Array, "n k"], Count]:
+) -> tuple[Basis, Count]:
     """A factor of the covariance, with a row for each parameter, and any reason to doubt it."""
     free = is_free(x, region)
     factor = root = inverse_factor(found.hessian, free)
@@ -232,14 +235,18 @@ def _bits(positions: Sequence[int]) -> np.ndarray:
     return (2 ** (DOUBT_BITS + np.minimum(positions, PARAMETER_BITS - 1))).astype(np.int32)
 
 
-def _sandwich(found: Curvature, free: Array, loss: Loss, flat: Residuals) -> Float[Array, "n m"]:
+def _sandwich(found: Curvature, free: Array, loss: Loss, flat: Residuals) -> Basis:
     assert found.residuals is not None
     n, rises = len(free), found.residuals[1:] - found.residuals[:1]
     changes = slopes_along(rises[:n], rises[n : 2 * n], found.stencil.held[:, None])
     changes = jnp.where(free[:, None], changes, 0)
     pulls, weights = loss.pulls_and_weights(flat)
     root = inverse_factor(products(changes * weights[None], changes), free)
-    return products(products(root, root), changes.T) * pulls[None]
+    influences = products(products(root, root), changes.T) * pulls[None]
+    square = products(influences, influences)
+    factor = mixed(square, inverse_factor(square, free))
+    # It is singular only if hardly a point pulls, as for exact data.
+    return jnp.where(jnp.all(lax.is_finite(factor)), factor, along_axes(norm(influences)))
 
 
 def inverse_factor(matrix: Basis, free: Array) -> Basis:
