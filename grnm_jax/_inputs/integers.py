@@ -10,7 +10,7 @@ from .held import positions_of, require_apart
 from .layout import Layout
 from .names import ByName
 
-_MOST_INTEGERS = 50  # A poll has 2 d² points.
+_MOST_INTEGERS = 30  # A poll has 2 d² points, and fitting a quadratic to them costs d⁶.
 
 
 def free_integers(layout: Layout, names: ByName | None) -> tuple[int, ...]:

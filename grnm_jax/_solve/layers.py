@@ -17,7 +17,8 @@ from .._inputs.options import Driver, Request
 from .._trees import repeat_while, replace, select
 from .._types import Flag
 from .integers.outcome import with_search
-from .integers.search import block_size, searched
+from .integers.plan import block_size
+from .integers.search import searched
 from .intervals.find import find_interval
 from .refits import Attempt
 from .solution import Solution

@@ -1,32 +1,77 @@
-"""A quadratic through a poll along the axes, and the integer points where it is lowest."""
+"""A quadratic through the lowest points so far, and the integer points where it is lowest."""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jax.scipy.linalg import cho_solve
-from jaxtyping import Array, Float
+from jax.scipy.linalg import cho_solve, solve_triangular
+from jaxtyping import Array, Bool, Float
 
 from ..._geometry.conjugate import mixed, times
 from ..._geometry.runs import finite_or
 from ..._trees import vary, varying_axes
 from ..._types import Basis, Count, Vector
-from .stencil import Reading
 
-_BEAM = 128  # The partial points that are kept at each parameter.
+_BEAM = 8  # The partial points that are kept at each parameter, for each point that is wanted.
 _CHILDREN = (0.0, -1.0, 1.0, -2.0, 2.0)
 
 
-def axis_steps(low: Vector, high: Vector) -> Float[Array, "2 d"]:
-    """Given the bounds as offsets. Beside one, both steps go inwards, as far as there is room."""
-    first = jnp.where(high >= 1, 1, jnp.where(low <= -1, -1, 0)).astype(low.dtype)
-    second = jnp.where((high >= 1) & (low <= -1), -1, 2 * first)
-    return jnp.stack([first, jnp.where((second < low) | (second > high), 0, second)])
+class Points(NamedTuple):
+    at: Float[Array, "points d"]
+    values: Float[Array, " points"]
+    """inf for a row that is empty."""
+
+    def joined(self, other: "Points") -> "Points":
+        """Without the other's repeats."""
+        values = jnp.where(self.holds(other.at), jnp.inf, other.values)
+        return Points(jnp.concatenate([self.at, other.at]), jnp.concatenate([self.values, values]))
+
+    def lowest(self, count: int) -> "Points":
+        kept = lax.top_k(-self.values, count)[1]
+        return Points(self.at[kept], self.values[kept])
+
+    def holds(self, points: Float[Array, "others d"]) -> Bool[Array, " others"]:
+        is_same = jnp.all(points[:, None] == self.at[None], axis=-1)
+        return jnp.any(is_same & (self.values < jnp.inf)[None], axis=1)
 
 
-def lowest_offsets(
-    reading: Reading, low: Vector, high: Vector, count: int
-) -> Float[Array, "count d"]:
+def trials(known: Points, low: Vector, high: Vector, count: int) -> Points:
+    """New points, with the model's values. All is relative to the best point and its value."""
+    unit = jnp.sort(jnp.where(known.values > 0, known.values, jnp.inf))[len(low) - 1]
+    unit = jnp.where(unit < jnp.inf, unit, 1)
+    slopes, hessian = _quadratic(known._replace(values=known.values / unit), low, high)
+    at = _beam(slopes, hessian, low, high, _BEAM * count)
+    values = jnp.sum(at * (slopes[None] + mixed(at, hessian) / 2), axis=1)
+    is_new = ~known.holds(at) & jnp.any(at != 0, axis=1)
+    return Points(at, jnp.where(is_new, finite_or(unit * values, jnp.inf), jnp.inf)).lowest(count)
+
+
+def _quadratic(known: Points, low: Vector, high: Vector) -> tuple[Vector, Basis]:
+    """By least squares on the relative errors, since only low values matter. It is made convex."""
+    (i, j), d, eps = np.triu_indices(len(low)), len(low), jnp.finfo(low.dtype).eps
+    at, is_known, has_bend = known.at, known.values < jnp.inf, high - low > 1
+    products = jnp.where(((i != j) | has_bend[i])[None], at[:, i] * at[:, j], 0)
+    rows = jnp.concatenate([at, products, known.values[:, None]], axis=1)
+    rows = jnp.where(is_known[:, None], rows / (1 + jnp.abs(known.values))[:, None], 0)
+    sizes = jnp.max(jnp.abs(rows), axis=0)
+    sizes = jnp.where(sizes > 0, sizes, 1)
+    ridge = 10 * eps * jnp.eye(len(sizes) - 1, len(sizes), dtype=rows.dtype)
+    factor = jnp.linalg.qr(jnp.concatenate([rows / sizes[None], ridge]), mode="r")
+    terms = solve_triangular(factor[:-1, :-1], factor[:-1, -1]) * sizes[-1] / sizes[:-1]
+    half = jnp.zeros((d, d), low.dtype).at[i, j].set(terms[d:])
+    # Two values fit any curvature, so it is chosen to keep the model convex.
+    bends = jnp.where(has_bend, 0, jnp.sum(jnp.abs(half + half.T), axis=1))
+    values, axes = jnp.linalg.eigh(half + half.T + jnp.diag(bends))
+    least = 10 * d * eps * jnp.maximum(jnp.max(jnp.abs(values)), eps)
+    hessian = mixed(axes * jnp.maximum(jnp.abs(values), least)[None], axes.T)
+    return terms[:d] - bends * (low + high) / 2, hessian
+
+
+def _beam(
+    slopes: Vector, hessian: Basis, low: Vector, high: Vector, width: int
+) -> Float[Array, "width d"]:
     """The model's least point among the reals guides a beam search among the integers."""
-    slopes, hessian = _quadratic(reading, axis_steps(low, high))
     centre = _relaxed(slopes, hessian, low, high)
     pulls, factor = slopes + times(hessian, centre), jnp.linalg.cholesky(hessian[::-1, ::-1])
     rows = factor.T[::-1, ::-1]  # Row k reads no parameter after the k-th.
@@ -40,29 +85,13 @@ def lowest_offsets(
         change = values - centre[k]
         costs = costs[:, None] + (known[:, None] + own * change) ** 2 / 2 + pulls[k] * change
         costs = jnp.where((values >= low[k]) & (values <= high[k]), costs, jnp.inf)
-        least, kept = lax.top_k(-costs.ravel(), max(_BEAM, count))
+        least, kept = lax.top_k(-costs.ravel(), width)
         return (moves[kept // len(children)].at[:, k].set(change.ravel()[kept]), -least), None
 
-    costs = jnp.full(max(_BEAM, count), jnp.inf, low.dtype).at[0].set(0)
-    first = vary((jnp.zeros((len(costs), len(low)), low.dtype), costs), varying_axes(centre))
+    costs = jnp.full(width, jnp.inf, low.dtype).at[0].set(0)
+    first = vary((jnp.zeros((width, len(low)), low.dtype), costs), varying_axes(centre))
     (moves, costs), _ = lax.scan(branch, first, lax.iota(jnp.int32, len(low)))
-    return jnp.where((costs < jnp.inf)[:, None], jnp.round(centre[None] + moves), 0)[:count]
-
-
-def _quadratic(reading: Reading, steps: Float[Array, "2 d"]) -> tuple[Vector, Basis]:
-    """In the unit of the largest rise, and made convex. What a wall hides counts as zero."""
-    (u, v), pairs = steps, reading.pairs
-    unit = jnp.max(jnp.abs(finite_or(reading.singles, 0)))
-    first, second = reading.singles / unit / steps
-    crossed = (pairs[0, 0] - pairs[0, 1]) - (pairs[1, 0] - pairs[1, 1])
-    crossed = finite_or(crossed / unit / (u - v)[:, None] / (u - v)[None], 0)
-    # Two values fit any curvature. The least that keeps the model convex bounds the search best.
-    bends = 2 * (first - second) / (u - v)
-    bends = jnp.where(jnp.isfinite(bends), bends, jnp.sum(jnp.abs(crossed), axis=1) / 2)
-    slopes = finite_or(finite_or(first - bends * u / 2, second - bends * v / 2), 0)
-    values, axes = jnp.linalg.eigh(crossed + jnp.diag(bends))
-    least = 10 * len(u) * jnp.finfo(u.dtype).eps * jnp.maximum(jnp.max(jnp.abs(values)), 1e-3)
-    return slopes, mixed(axes * jnp.maximum(jnp.abs(values), least)[None], axes.T)
+    return jnp.where((costs < jnp.inf)[:, None], jnp.round(centre[None] + moves), 0)
 
 
 def _relaxed(slopes: Vector, hessian: Basis, low: Vector, high: Vector) -> Vector:

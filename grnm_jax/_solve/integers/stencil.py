@@ -1,5 +1,6 @@
 """The points of a poll: two steps along each of d directions, and each pair of those steps."""
 
+import functools
 import itertools
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._types import Basis
+from ..._types import Basis, Vector
 
 _MOST_IN_A_CUBE = 3  # Up to so many integers, the corners of their cube cost little more.
 
@@ -20,6 +21,7 @@ class Reading(NamedTuple):
     """By each of the two directions' steps, and then by the directions. Zero on the diagonal."""
 
 
+@functools.cache
 def _table(d: int) -> np.ndarray:
     """Which of its steps each point takes along each direction: 0 for none."""
     rows = []
@@ -33,6 +35,13 @@ def _table(d: int) -> np.ndarray:
 
 def size(d: int) -> int:
     return len(_table(d))
+
+
+def axis_steps(low: Vector, high: Vector) -> Float[Array, "2 d"]:
+    """Given the bounds as offsets. Beside one, both steps go inwards, as far as there is room."""
+    first = jnp.where(high >= 1, 1, jnp.where(low <= -1, -1, 0)).astype(low.dtype)
+    second = jnp.where((high >= 1) & (low <= -1), -1, 2 * first)
+    return jnp.stack([first, jnp.where((second < low) | (second > high), 0, second)])
 
 
 def offsets(basis: Basis, steps: Float[Array, "2 d"]) -> Float[Array, "points d"]:
