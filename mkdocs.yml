@@ -5,6 +5,7 @@ nav:
   - Fits and standard errors: fitting.md
   - Models and their data: models.md
   - After the fit: intervals.md
+  - Many starts, and integers: global.md
   - Constraints: constraints.md
   - Inputs: inputs.md
   - Batching and hardware: batching.md

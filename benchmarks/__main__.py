@@ -13,6 +13,7 @@ SCRIPTS = {
     "counts": False,
     "global_fits": False,
     "intervals": False,
+    "global": False,
     "portfolios": False,
     "speed": False,
     "schedules": False,

@@ -20,6 +20,7 @@ EXPECTED = {
     "global_fit": (r"splitting: (\S+)", 13.5, 14.5),
     "quantile_fits": (r"over the linear program: (\S+)", 0, 1e-3),
     "portfolios": (r"error of a weight: (\S+)", 0, 2e-3),
+    "sinusoids": (r"frequencies found: (\S+)", 0.99, 1),
     "global_search": (r"(\d+) minima", 6, 6),
     "exponential_smoothing": (r"from statsmodels: (\S+)", 0, 1e-3),
     "ode_calibration": (r"reproduction number: (\S+)", 3.65, 3.85),

@@ -86,6 +86,9 @@ def multistart(
 ) -> Search:
     """Minimise from Sobol starts spread over a box, and group the results into distinct minima.
 
+    A positive range of several orders of magnitude is sampled in its logarithm. For the best
+    minimum alone, `minimize(..., starts=)` is quicker.
+
     Args:
         fun: As in `minimize`.
         lower: One corner of the box, which also gives `x` its shape. The runs stay inside.

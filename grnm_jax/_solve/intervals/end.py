@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..._geometry.precision import rounding, touching
-from ..._trees import first_match, select
+from ..._trees import first_match, repeat_while, select
 from ..._types import Count, Flag, Scalar, Vector
 from .fit import Fit
 from .side import Side
@@ -27,6 +27,7 @@ _FAR = 1e3  # Against the parameter and its first distance. Further out, float32
 _LEVEL = 30.0  # So many more gains like the latest must not reach the threshold.
 _DEEPER = 0.01  # Of the threshold. A smaller fall moves an end by about `_ERROR` at most.
 _FAINT = 0.1  # A smaller root along the slopes says that the guess had the wrong scale.
+_SIDESTEPS = 4  # Lengths, each `_GROWTH` times the last.
 _MOST_REFITS, _FREE_STEPS, _PROBES = 60, 5, 4
 
 
@@ -140,7 +141,7 @@ def challenged(fit: Fit, side: Side, old: End, rivals: Float[Array, "ends n"]) -
 
     def tried(rival: Vector) -> Point:
         own = side.sign * (fit.request.layout.expanded(rival)[side.position] - side.centre)
-        distance = jnp.maximum(own, old.distance)
+        distance = jnp.minimum(jnp.maximum(own, (1 + _NEAR) * old.distance), side.room)
         section = side.section(fit, distance, rival)
         x, is_met = section.placed(section.others(rival))
         root = side.root(fit, fit.problem.tried(x, is_met & is_open).fun)
@@ -151,13 +152,13 @@ def challenged(fit: Fit, side: Side, old: End, rivals: Float[Array, "ends n"]) -
     best = jax.tree.map(lambda rows: rows[jnp.argmin(points.root)], points)
     new = old._replace(
         state=jnp.int32(SEARCHING),
-        distance=jnp.minimum(best.distance * (1 + 2 * _NEAR), side.room),
+        distance=jnp.minimum(best.distance * (1 + _NEAR), side.room),
         latest=best,
         slopes=jnp.zeros_like(old.slopes),
         inside=best,
         outside=jnp.full_like(old.outside, jnp.inf),
     )
-    return select(is_open & (best.root < 1 - _NEAR), new, old)
+    return select(is_open & (best.root <= 1), new, old)
 
 
 def _crossing(old: Point, new: Point) -> tuple[Scalar, Scalar]:
@@ -184,9 +185,24 @@ def _next(crossing: Scalar, inside: Scalar, outside: Scalar, old: End) -> Scalar
 
 
 def _start(fit: Fit, side: Side, end: End) -> Vector:
-    """Along the latest slopes, unless the furthest point inside is better as it stands."""
+    """Along the latest slopes, unless the furthest point inside is better as it stands.
+
+    If neither has a value, a step along one axis may get round a slanting wall.
+    """
     ahead = end.latest.x + (end.distance - end.latest.distance) * end.slopes
-    starts = jnp.stack([side.point(fit, end.distance, x) for x in (ahead, end.inside.x)])
-    values = lax.map(lambda x: fit.problem.tried(x, end.state == SEARCHING).fun, starts)
-    stays = (side.is_free & (values[1] < values[0])) | ~jnp.all(jnp.isfinite(ahead))
-    return select(stays, starts[1], starts[0])
+    ahead = select(jnp.all(jnp.isfinite(ahead)), ahead, end.inside.x)
+    sides = jnp.diag(fit.box.step * (end.distance - end.inside.distance) / side.guess)
+    steps = [sign * _GROWTH**k * sides for k in range(_SIDESTEPS) for sign in (1, -1)]
+    starts = jnp.vstack([ahead, end.inside.x, end.inside.x[None] + jnp.vstack(steps)])
+    is_wanted = (end.state == SEARCHING) & side.is_free
+
+    def tried(old: tuple[Count, Vector, Scalar]) -> tuple[Count, Vector, Scalar]:
+        x = side.point(fit, end.distance, starts[old[0]])
+        value = fit.problem.tried(x, is_wanted).fun
+        return old[0] + 1, *select(value < old[2], (x, value), old[1:])
+
+    def goes_on(old: tuple[Count, Vector, Scalar]) -> Flag:
+        return is_wanted & ((old[0] < 2) | ((old[2] == jnp.inf) & (old[0] < len(starts))))
+
+    first = jnp.int32(0), side.point(fit, end.distance, ahead), jnp.full_like(end.distance, jnp.inf)
+    return repeat_while(goes_on, tried, first, (fit, end))[1]
