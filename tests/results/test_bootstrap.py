@@ -124,3 +124,13 @@ def test_memory_does_not_grow_with_curves_times_samples():
         return solve.lower(np.zeros((curves, 12))).compile().memory_analysis().temp_size_in_bytes
 
     assert temporary_bytes(1010) - temporary_bytes(10) < 1000 * 2000
+
+
+@pytest.mark.slow
+def test_refits_that_cannot_move_give_no_interval():
+    options = dict(intervals=grnm.Bootstrap(samples=50), method=NO_FALLBACK)
+    idle = grnm.curve_fit(lambda p, t: p[0] * t + 0 * p[1], T, noisy(T, 0.1), [1, 5], **options)
+    assert np.isnan(idle.interval.low).all() and "cannot determine" in idle.message
+    options |= dict(likelihood="poisson", lower=0)
+    empty = grnm.curve_fit(lambda p, t: p * t, T, 0 * T, 1.0, **options)
+    assert empty.success and np.isnan(empty.interval.high) and "Use Profile" in empty.message

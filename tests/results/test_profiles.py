@@ -249,3 +249,48 @@ def test_no_number_where_it_would_mislead():
         assert np.isnan(ends(fits, "rate")[1]).all() and "No intervals" in fits.message[1]
         sol = grnm.minimize(lambda x: 1e7 + 1e6 * (x - 1) ** 2, 3.0, intervals=PROFILE)
         assert np.isnan(sol.interval.low) and "rounding hides its rise" in sol.message
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("limit", ["tie", "wall"])
+def test_a_profile_goes_on_along_a_slanting_limit(limit):
+    design = np.stack([np.exp(-T), np.exp(-T / 3), 1 + 0 * T], axis=1)
+    y, options = design @ [0.6, 0.3, 0.1], dict(sigma=0.1, absolute_sigma=True, lower=0)
+    if limit == "tie":
+        options |= dict(tied={2: lambda p: 1 - p[0] - p[1]})
+        sol = grnm.curve_fit(lambda p, _: design @ p, T, y, [0.3] * 3, intervals=PROFILE, **options)
+    else:
+
+        def model(p, _):
+            return design[:, :2] @ p + jnp.sqrt(1 - p.sum()) ** 2
+
+        sol = grnm.curve_fit(model, T, y, [0.3] * 2, intervals=PROFILE, **options)
+    region = [
+        {"type": "ineq", "fun": lambda p: CHI2 - np.sum((design @ p - y) ** 2) / 0.01},
+        {"type": "eq", "fun": lambda p: p.sum() - 1},
+    ]
+    far = optimize.minimize(
+        lambda p: -p[1], [0.6, 0.3, 0.1], bounds=[(0, 1)] * 3, constraints=region
+    )
+    assert far.x[2] < 1e-9
+    assert_ends(ends(sol, 1), [0, far.x[1]], 0.005)
+
+
+@pytest.mark.slow
+def test_weak_signals_against_a_grid():
+    y = noisy(0.15 * np.exp(-T), 0.1, 300)
+    fits = grnm.curve_fit(decay, T, y, START, lower=0, upper={"rate": 10}, intervals=PROFILE)
+    columns = np.exp(-np.linspace(0, 10, 2001)[:, None] * T)
+    overlaps, squares = y @ columns.T, np.sum(columns**2, axis=1)
+    spare = (fits.fun * (1 + stats.f.ppf(0.95, 1, 10) / 10) - np.sum(y**2, axis=1))[:, None]
+    spare = np.asarray(overlaps**2 + squares * spare)
+    highs = np.max(np.where(spare > 0, overlaps + np.abs(spare) ** 0.5, 0) / squares, axis=1)
+    misses = np.abs(fits.interval.high["size"] / highs - 1)
+    assert np.isnan(misses).mean() < 0.15 and np.mean(misses > 0.04) < 0.005
+
+
+@pytest.mark.slow
+def test_a_tie_without_a_slope_has_no_interval():
+    options = dict(lower={"a": 0}, tied={"s": lambda p: p["a"] ** 2}, intervals=PROFILE)
+    sol = grnm.curve_fit(lambda p, t: p["a"] * t, T, noisy(-T, 1), dict(a=1.0, s=1.0), **options)
+    assert sol.interval.high["a"] > 0 and np.isnan(ends(sol, "s")).all() and "slope" in sol.message

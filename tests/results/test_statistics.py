@@ -2,6 +2,7 @@
 
 import shutil
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -247,3 +248,24 @@ def test_an_unknown_error_spoils_only_what_depends_on_it():
     np.testing.assert_array_equal(held.correlation, np.eye(2))
     with pytest.raises(ValueError, match="same `sigma`"):
         grnm.plot.fit(decay, T, decays(), held, prediction=True)
+
+
+def test_a_labelled_mask_is_matched_by_name(fits):
+    depth = fits.to_xarray().depth
+    assert fits[(depth % 2 == 1).T].to_xarray().depth.values.tolist() == [1, 3, 5]
+    with pytest.raises(IndexError, match="dimensions"):
+        fits[depth[0] > 0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("loss", ["linear", "huber"])
+def test_a_band_outlasts_strong_correlations_in_float32(loss):
+    y, far = noisy(1 + 0.1 * T, 0.1), 3000 + T
+    with jax.enable_x64(False):
+        fits = [grnm.curve_fit(line, t, y, [0, 0], loss=loss, covariance=True) for t in (T, far)]
+        bands = [
+            fit.derived(lambda p, t=t: line(p, t))[1] for fit, t in zip(fits, (T, far), strict=True)
+        ]
+        np.testing.assert_allclose(*bands, rtol=0.03)
+        earlier = eqx.tree_at(lambda fit: fit._spreads, fits[1], 0 * fits[1]._spreads)
+        assert np.isnan(earlier.derived(lambda p: line(p, far))[1]).all()
