@@ -124,7 +124,7 @@ class Problem(eqx.Module):
         return Holding(self.request.layout, x, kept)
 
     def evaluated(self, function: Any, x: Vector, allowed: Flag) -> Any:
-        """Where it is not `allowed`, the result means nothing, and no call is made that could show."""
+        """Unless `allowed`, the result means nothing, and no call is made that could show."""
         key = self.request.key
         seed = None if key is None else own_seed(key, (x, self.args))
         traced = with_inputs(

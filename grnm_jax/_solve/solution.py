@@ -149,8 +149,8 @@ class Solution(eqx.Module):
         """The value of `fn(x)` and its standard error, to first order, for each run.
 
         `fn` gets one run's parameters, and returns a number, an array or a PyTree. An error is NaN
-        if it depends on a parameter that has none, or if rounding hides it. A function that JAX cannot differentiate, such
-        as one in NumPy, is called run by run, for differences.
+        if it depends on a parameter that has none, or if rounding hides it. A function that JAX
+        cannot differentiate, such as one in NumPy, is called run by run, for differences.
         """
         if self.covariance is None:
             raise ValueError("`derived` needs the covariance. Fit with `covariance=True`.")

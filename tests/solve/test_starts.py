@@ -93,7 +93,7 @@ def test_it_is_never_worse_and_points_out_one_hit():
     alone, best = (grnm.minimize(needle, [2.988, 3.01], starts=n, **options) for n in (None, 64))
     assert best.fun <= alone.fun < -4.99 and alone.hits is None
     assert best.hits == 1 and "Only one start" in repr(best)
-    bowl = grnm.minimize(lambda x: jnp.sum((x - 1) ** 2), [0.0, 0.0], starts=64, **options)
+    bowl = grnm.minimize(lambda x: jnp.sum((x - 1) ** 2), [0, 0], starts=64, lower=-9, upper=9)
     assert bowl.hits > 48 and "Only one" not in repr(bowl)
 
 

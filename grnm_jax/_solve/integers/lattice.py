@@ -43,9 +43,22 @@ def adapted(old: Lattice, reading: Reading, slack: Scalar, reach: Vector) -> tup
     strides = jnp.where(is_flat, _FLAT_LONGER * old.strides, jnp.ceil(old.strides / _LONGER))
     strides = jnp.where(falls, _LONGER * old.strides, strides)
     multiples = _reduction(reading, (old.strides == 1) & (strides == 1), slack)
+    multiples = _along_gain(reading, ~falls, old.strides, slack, multiples)
     is_spent = jnp.all((old.strides == 1) & (strides == 1)) & jnp.all(multiples == 0)
     basis = old.basis + mixed(multiples, old.basis)
     return Lattice(basis, strides, ~(is_flat | falls)), is_spent
+
+
+def _along_gain(
+    reading: Reading, fails_alone: Array, strides: Vector, slack: Scalar, otherwise: Basis
+) -> Basis:
+    """A pair that gains where neither of its steps does takes the steeper one's place."""
+    rises = jnp.sum(reading.singles, axis=0)
+    is_usable = fails_alone[:, None] & fails_alone[None] & (strides[:, None] == strides[None])
+    pairs = jnp.where((is_usable & (rises[:, None] >= rises[None]))[None, None], reading.pairs, 0)
+    first, second, i, j = jnp.unravel_index(jnp.argmin(pairs), pairs.shape)
+    multiples = jnp.zeros_like(otherwise).at[i, j].set(jnp.where(first == second, 1, -1))
+    return jnp.where(jnp.min(pairs) < -slack, multiples, otherwise)
 
 
 def _reduction(reading: Reading, is_usable: Array, slack: Scalar) -> Basis:

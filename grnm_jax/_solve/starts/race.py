@@ -94,7 +94,7 @@ def told(
     is_over = (status == int(Status.CALLBACK)) | (status == int(Status.RULE_MET))
     goes_on = old.goes_on & ~is_over & (turn < len(old.starts)) & (attempt.budget > 0)
     attempt = attempt._replace(budget=jnp.where(goes_on, attempt.budget, 0))
-    hits = jnp.maximum(jnp.sum(is_hit, dtype=jnp.int32), best.fun < jnp.inf)
+    hits = jnp.where(best.fun < jnp.inf, jnp.maximum(jnp.sum(is_hit, dtype=jnp.int32), 1), 0)
     return Race(field, old.queue, old.starts, turn, attempt, goes_on, best, nfev, hits), is_best
 
 
