@@ -73,7 +73,7 @@ def read_names(start: PyTree, names: Any, option: str) -> ByName | None:
     if not is_listed or any(isinstance(name, bool | np.bool_ | float) for name in given):
         raise TypeError(
             f'`{option}` must list names or indices, such as `["width"]` or `[0, 2]`, got'
-            f" {names!r}. Their values are those of the start."
+            f" {names!r}." + " Their values are those of the start." * (option == "fixed")
         )
     return ByName.of(start, dict.fromkeys(given, True)) if given else None
 

@@ -23,7 +23,7 @@ from .._schedules.choice import Schedule
 from .._schedules.dispatch import finish
 from .._schedules.in_blocks import in_blocks
 from .._traced import Traced, calls_back
-from .._trees import first_match, replace, update_if, vary, varying_axes
+from .._trees import first_match, repeat_while, replace, select, update_if, vary, varying_axes
 from .._types import Count, Flag, Scalar, Vector
 from .stages import first_job
 from .state import own_seed, traced_conditions
@@ -32,6 +32,7 @@ T = TypeVar("T")
 
 # How many refits go side by side. On a CPU, each step has a fixed cost of about ten of them.
 _CPU_REFITS, _ACCELERATOR_REFITS = 128, 65536
+_SIDESTEP, _SIDESTEPS = 1.5, 14  # They reach 200 times the first.
 
 
 class Refit(NamedTuple):
@@ -150,6 +151,22 @@ class Problem(eqx.Module):
         cases = (~allowed, Status.INFEASIBLE), (value == jnp.inf, Status.NO_FINITE_VALUE)
         return Refit(x, value, first_match(*cases, default=Status.CONVERGED), jnp.int32(allowed))
 
+    def lowest_of(self, starts: Float[Array, "starts n"], fewest: int, most: Count) -> Refit:
+        """Tries the `fewest` first, and then goes on while the objective is NaN or inf."""
+
+        def goes_on(old: tuple[Count, Refit]) -> Flag:
+            k, best = old
+            is_lost = (best.fun == jnp.inf) & (best.nfev > 0)
+            return (k < jnp.minimum(most, len(starts))) & ((k < fewest) | is_lost)
+
+        def step(old: tuple[Count, Refit]) -> tuple[Count, Refit]:
+            (k, best), new = old, self.tried(starts[old[0]], goes_on(old))
+            return k + 1, select(new.fun < best.fun, new, best)._replace(nfev=best.nfev + new.nfev)
+
+        zero = jnp.int32(0)
+        first = zero, Refit(starts[0], jnp.full_like(starts[0, 0], jnp.inf), zero, zero)
+        return repeat_while(goes_on, step, first, (self, starts, most))[1]
+
     def violation(self, x: Vector) -> Scalar:
         region = self.region
         return region.excess(region.values(x)) if region.is_constrained else 0 * x[0]
@@ -171,6 +188,13 @@ class Problem(eqx.Module):
             job = Job(job.objective, replace(job.setup, stage=1), run)
         found = finish(job, self.schedule, _outcome)
         return found._replace(x=part.free(found.x))
+
+
+def sidesteps(x: Vector, sides: Float[Array, "sides n"]) -> Float[Array, "starts n"]:
+    """Ever further from `x`, both ways along each side, to get round a slanting wall."""
+    lengths = [sign * _SIDESTEP**k for k in range(_SIDESTEPS) for sign in (1, -1)]
+    steps = jnp.asarray(lengths, x.dtype)[:, None, None] * sides[None]
+    return x[None] + steps.reshape(-1, len(x))
 
 
 def attempted(request: Request, attempt: Attempt) -> Request:

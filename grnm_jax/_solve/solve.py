@@ -77,7 +77,7 @@ def _solve(fun: Objective, start: Request | State, args: Any, driver: Driver) ->
     if isinstance(start, State) or not has_layers(start, driver):
         solution = _in_stages(fun, start, args, driver)
     else:
-        solution = solved(_runner(fun, start, args, driver), start, driver)
+        solution = _in_layers(fun, start, args, driver)
     if not is_traced(fun, start, args):
         return solution
     state: Any = solution.state
@@ -100,7 +100,8 @@ def _in_stages(fun: Objective, start: Request | State, args: Any, driver: Driver
     return solution
 
 
-def _runner(fun: Objective, request: Request, args: Any, driver: Driver) -> Runner:
+@on_each_device
+def _in_layers(fun: Objective, request: Request, args: Any, driver: Driver) -> Solution:
     # The layers have no derivatives, and their loops could not be differentiated.
     arrays, rest = eqx.partition((fun, request, args), is_traced)
     fun, request, args = eqx.combine(lax.stop_gradient(arrays), rest)
@@ -112,14 +113,14 @@ def _runner(fun: Objective, request: Request, args: Any, driver: Driver) -> Runn
     def each(function: Callable[..., Any], *rows: Any) -> Any:
         return _for_one_run(function, fun, request, args, driver._replace(callback=None), *rows)
 
-    return Runner(stages, each, is_traced(fun, request, args, lax.iota(jnp.int32, 1)))
+    is_staged = is_traced(fun, request, args, lax.iota(jnp.int32, 1))
+    return solved(Runner(stages, each, is_staged), request, driver)
 
 
 _attempted = filter_jit(attempted)
 
 
 @filter_jit
-@on_each_device
 def _for_one_run(
     function: Callable[..., Any],
     fun: Objective,

@@ -130,3 +130,25 @@ def test_with_starts_in_a_checkpoint(tmp_path):
     options = dict(lower={"cycles": 1}, upper={"cycles": 50}, integers="cycles", starts=128)
     saved = grnm.curve_fit(model, t, y, start, checkpoint=tmp_path, gather=False, **options)
     assert saved[:].success.all() and saved[:].x["cycles"].tolist() == cycles.tolist()
+
+
+@pytest.mark.slow
+def test_gains_near_rounding_count_and_an_endless_slope_is_no_success():
+    def fun(k, offset, slope, goal):
+        return offset + slope * jnp.abs(k - goal)
+
+    data = np.array([[1e4, 0.005, 1000], [2e6, 1, 1000], [0, -1, 0]]).T
+    with jax.enable_x64(False):
+        runs = grnm.sweep(fun, 0, tuple(data), x0_axis=None, args_axes=0, integers="x")
+    assert runs.x[:2].tolist() == [1000] * 2 and runs.nfev.max() < 1000
+    assert runs.success.tolist() == [True, True, False]
+
+
+@pytest.mark.slow
+def test_a_neighbour_is_sought_beyond_a_slanting_wall():
+    def fun(x):
+        return (x[0] - 10) ** 2 - jnp.log(x[1] - x[0]) - jnp.log(x[0] + 1 - x[1])
+
+    options = dict(integers=[0], method=NO_FALLBACK, stop=grnm.stop.Iterations(3))
+    sol, cut = (grnm.minimize(fun, [3, 3.5], max_evals=n, **options) for n in (10**5, 100))
+    assert sol.x[0] == 10 and sol.success and cut.status == grnm.Status.MAX_EVALS

@@ -143,3 +143,14 @@ def test_the_data_are_not_copied_for_each_start():
 
     y = np.zeros(20_000)
     assert jax.jit(fit).lower(y).compile().memory_analysis().temp_size_in_bytes < 256 * y.nbytes
+
+
+@pytest.mark.slow
+def test_an_offset_does_not_make_other_minima_hits():
+    def ripples(x, offset):
+        return offset + jnp.sum(x**2 / 2 - 9 * jnp.cos(2 * np.pi * x))
+
+    options = dict(x0_axis=None, args_axes=0, lower=-5, upper=5, starts=64, method=NO_FALLBACK)
+    with jax.enable_x64(False):
+        runs = grnm.sweep(ripples, [4.0, 4.0], (np.array([0, 1e5]),), **options)
+    assert runs.hits.max() <= 2

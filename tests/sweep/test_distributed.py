@@ -167,3 +167,33 @@ def test_two_hosts_on_loopback(tmp_path, expected):
     for host, chunks in enumerate([3, 2]):
         np.testing.assert_array_equal(np.load(tmp_path / f"{host}.npy"), expected)
         assert len(list((tmp_path / f"saved{host}").glob("chunk-*"))) == chunks
+
+
+LAYERS = """
+import jax, jax.numpy as jnp, numpy as np, grnm_jax as grnm
+from jax.sharding import PartitionSpec as P
+
+jax.config.update("jax_num_cpu_devices", 2)
+t, rng = np.linspace(0, 3, 20), np.random.default_rng(0)
+y = np.sin(2 * t) + 0.1 * rng.normal(size=(4, 20))
+options = dict(lower=0, upper=9, method=grnm.GRNM(fallback=False), **{})
+
+def fit(y):
+    sol = grnm.curve_fit(lambda p, t: p[0] * jnp.sin(p[1] * t), t, y, [1, 2.1], **options)
+    return sol.x, sol.interval and sol.interval.high
+
+swept = fit(y)
+assert np.allclose(swept[0][:, 1], 2, atol=0.1)
+mesh = jax.make_mesh((2,), ("runs",), axis_types=(jax.sharding.AxisType.Explicit,))
+rows = jax.device_put(y, jax.NamedSharding(mesh, P("runs")))
+for solve in jax.shard_map(fit, mesh=mesh, in_specs=P("runs"), out_specs=P("runs")), jax.vmap(fit):
+    for found, known in zip(*map(jax.tree.leaves, (jax.jit(solve)(rows), swept))):
+        assert np.allclose(np.asarray(found), known, atol=1e-3)
+"""
+
+
+@pytest.mark.parametrize(
+    "layer", ["starts=32, integers=[1]", "intervals=grnm.Profile()", "intervals=grnm.Bootstrap()"]
+)
+def test_the_layers_on_two_devices(layer):
+    run_python("-c", LAYERS.format(f"dict({layer})"))

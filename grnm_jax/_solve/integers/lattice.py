@@ -37,28 +37,26 @@ def adapted(old: Lattice, reading: Reading, slack: Scalar, reach: Vector) -> tup
 
     `reach`: how far it is worth looking along each axis, for a value that does not change.
     """
-    falls, is_level = jnp.any(reading.singles < -slack, axis=0), jnp.abs(reading.singles) <= slack
+    falls, is_level = jnp.any(reading.singles < 0, axis=0), jnp.abs(reading.singles) <= slack
     may_grow = jnp.all(old.strides[:, None] * jnp.abs(old.basis) <= reach[None], axis=1)
     is_flat = jnp.any(is_level, axis=0) & ~old.is_probed & may_grow & ~falls
     strides = jnp.where(is_flat, _FLAT_LONGER * old.strides, jnp.ceil(old.strides / _LONGER))
     strides = jnp.where(falls, _LONGER * old.strides, strides)
     multiples = _reduction(reading, (old.strides == 1) & (strides == 1), slack)
-    multiples = _along_gain(reading, ~falls, old.strides, slack, multiples)
+    multiples = _along_gain(reading, ~falls, old.strides, multiples)
     is_spent = jnp.all((old.strides == 1) & (strides == 1)) & jnp.all(multiples == 0)
     basis = old.basis + mixed(multiples, old.basis)
     return Lattice(basis, strides, ~(is_flat | falls)), is_spent
 
 
-def _along_gain(
-    reading: Reading, fails_alone: Array, strides: Vector, slack: Scalar, otherwise: Basis
-) -> Basis:
+def _along_gain(reading: Reading, fails_alone: Array, strides: Vector, otherwise: Basis) -> Basis:
     """A pair that gains where neither of its steps does takes the steeper one's place."""
     rises = jnp.sum(reading.singles, axis=0)
     is_usable = fails_alone[:, None] & fails_alone[None] & (strides[:, None] == strides[None])
     pairs = jnp.where((is_usable & (rises[:, None] >= rises[None]))[None, None], reading.pairs, 0)
     first, second, i, j = jnp.unravel_index(jnp.argmin(pairs), pairs.shape)
     multiples = jnp.zeros_like(otherwise).at[i, j].set(jnp.where(first == second, 1, -1))
-    return jnp.where(jnp.min(pairs) < -slack, multiples, otherwise)
+    return jnp.where(jnp.min(pairs) < 0, multiples, otherwise)
 
 
 def _reduction(reading: Reading, is_usable: Array, slack: Scalar) -> Basis:

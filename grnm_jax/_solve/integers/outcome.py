@@ -13,8 +13,8 @@ from .search import Search
 
 def with_search(problem: Problem, run: Solution, search: Search) -> Solution:
     layout, positions = problem.request.layout, np.array(problem.request.integers)
-    status = first_match((run.status == int(Status.CONVERGED), search.status), default=run.status)
-    is_lost = status != run.status
+    is_lost = run.success & (search.status != int(Status.CONVERGED))
+    status = first_match((is_lost, search.status), default=run.status)
     assert run._sample is not None
     varied = jnp.sum(problem.box.widths[positions] > 0, dtype=jnp.int32)
     run = replace(

@@ -21,7 +21,8 @@ FIRST, AXES, TRIALS, LATTICE = range(4)
 _TRIALS, _MOST_BLOCKS = 32, 6  # In a block, and blocks of those in a cycle.
 _FORESEEN = 0.05  # Trials that all miss the model by less than this share need no others.
 _REACH = 256.0  # How far a step may go beyond an integer's own size, without a gain to lead it on.
-_MOST_TURNS = 4  # Of the lattice's basis, for each integer, since the latest gain.
+# Polls without a gain: for each integer, to turn the basis; and to halve any stride down to 1.
+_MOST_TURNS, _MOST_STRIDES = 4, 60
 
 
 class Plan(NamedTuple):
@@ -31,7 +32,7 @@ class Plan(NamedTuple):
     foreseen: Float[Array, " points"]
     """The rises that the model expects of trials."""
     count: Count
-    """Of the blocks of trials, or of the lattice's turns."""
+    """Of the blocks of trials, or of the polls since the latest gain."""
     polled: Points
     lowest: Points
     """The latest AXES, and the other blocks' lowest."""
@@ -73,21 +74,20 @@ def following(
     lowest = old.lowest.joined(told).lowest(len(old.lowest.values))
 
     lattice, is_spent = adapted(old.lattice, stencil.read(rises, d), slack, reach)
-    has_moved, is_turned = jnp.any(now.at != before.at), jnp.any(lattice.basis != old.lattice.basis)
+    has_moved = jnp.any(now.at != before.at)
     is_missed = jnp.abs(rises - old.foreseen) > _FORESEEN * jnp.abs(rises) + slack
     tries_again = jnp.any(is_missed & (rises < jnp.inf) & (old.foreseen < jnp.inf))
-    ends_cycle = (phase == LATTICE) & ~has_moved & (is_spent | (old.count >= _MOST_TURNS * d))
+    ends_cycle = (
+        (phase == LATTICE)
+        & ~has_moved
+        & (is_spent | (old.count >= _MOST_TURNS * d + _MOST_STRIDES))
+    )
     new = first_match(
         (ends_cycle, AXES),
         ((phase == TRIALS) & tries_again & (old.count + 1 < _MOST_BLOCKS), TRIALS),
         default=jnp.minimum(phase + 1, LATTICE),
     )
-    count = first_match(
-        (new != phase, 0),
-        (phase == TRIALS, old.count + 1),
-        (has_moved, 0),
-        default=old.count + is_turned,
-    )
+    count = jnp.where((new != phase) | ((phase == LATTICE) & has_moved), 0, old.count + 1)
     lattice = select(phase == LATTICE, lattice, Lattice.of(old.lattice.basis))
 
     def of_model(block: Points) -> Points:

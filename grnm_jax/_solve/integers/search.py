@@ -14,7 +14,7 @@ from ..._geometry.runs import finite_or
 from ..._inputs.integers import largest_integer
 from ..._trees import first_match, repeat_while, select
 from ..._types import Count, Flag, Scalar, Vector
-from ..refits import Attempt, Problem, Refit, own_attempt, side_by_side
+from ..refits import Attempt, Problem, Refit, own_attempt, side_by_side, sidesteps
 from .plan import AXES, FIRST, Centre, Plan, block_size, following
 
 _LAST_RUN = 4  # The run that gives the result keeps one part in so many of the budget.
@@ -100,10 +100,15 @@ def _refits(
 
     def refit(offset: Vector, is_asked: Flag) -> tuple[Refit, Scalar]:
         x = old.best.x.at[np.array(problem.request.integers)].add(jnp.where(is_asked, offset, 0))
-        attempt = Attempt(x, step, jnp.where(is_asked, share, 0))
-        found = problem.solved(problem.holding_integers(x), attempt, falls_back)
+        part, budget, spent = problem.holding_integers(x), jnp.where(is_asked, share, 0), 0
+        if part.size:  # A neighbour counts as a wall only once a value has been sought for it.
+            sides = jnp.diag(jnp.where(jnp.isnan(step), FIRST_STEP, step))[np.array(part.kept)]
+            starts = problem.box.clip(jnp.vstack([x, sidesteps(x, sides)]))
+            most = jnp.where(old.plan.phase == AXES, budget // 2, 0)
+            x, _, _, spent = problem.lowest_of(starts, 1, most)
+        found = problem.solved(part, Attempt(x, step, budget - spent), falls_back)
         status = first_match((is_asked & (share == 0), Status.MAX_EVALS), default=found.status)
-        return found._replace(status=status), problem.violation(found.x)
+        return found._replace(status=status, nfev=found.nfev + spent), problem.violation(found.x)
 
     refits, violations = jax.vmap(refit)(offsets, is_asked)
     return refits, jnp.where(is_asked, violations, jnp.inf), is_asked
@@ -115,7 +120,7 @@ def _told(
     plan, has_value = old.plan, jnp.minimum(old.best.fun, jnp.min(refits.fun)) < jnp.inf
     values, level = select(has_value, (refits.fun, old.best.fun), (violations, old.violation))
     slack, k = rounding(finite_or(level, 0)), jnp.argmin(values)
-    moves = (values[k] < level - slack) | (plan.phase == FIRST)
+    moves = (values[k] < level) | (plan.phase == FIRST)
     lowest = jax.tree.map(lambda rows: rows[k], (refits, violations))
     best, violation = select(moves, lowest, (old.best, old.violation))
 

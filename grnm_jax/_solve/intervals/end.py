@@ -12,8 +12,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..._geometry.precision import rounding, touching
-from ..._trees import first_match, repeat_while, select
+from ..._trees import first_match, select
 from ..._types import Count, Flag, Scalar, Vector
+from ..refits import sidesteps
 from .fit import Fit
 from .side import Side
 
@@ -27,7 +28,6 @@ _FAR = 1e3  # Against the parameter and its first distance. Further out, float32
 _LEVEL = 30.0  # So many more gains like the latest must not reach the threshold.
 _DEEPER = 0.01  # Of the threshold. A smaller fall moves an end by about `_ERROR` at most.
 _FAINT = 0.1  # A smaller root along the slopes says that the guess had the wrong scale.
-_SIDESTEPS = 4  # Lengths, each `_GROWTH` times the last.
 _MOST_REFITS, _FREE_STEPS, _PROBES = 60, 5, 4
 
 
@@ -185,24 +185,11 @@ def _next(crossing: Scalar, inside: Scalar, outside: Scalar, old: End) -> Scalar
 
 
 def _start(fit: Fit, side: Side, end: End) -> Vector:
-    """Along the latest slopes, unless the furthest point inside is better as it stands.
-
-    If neither has a value, a step along one axis may get round a slanting wall.
-    """
+    """Along the latest slopes, unless the furthest point inside is better as it stands."""
     ahead = end.latest.x + (end.distance - end.latest.distance) * end.slopes
     ahead = select(jnp.all(jnp.isfinite(ahead)), ahead, end.inside.x)
     sides = jnp.diag(fit.box.step * (end.distance - end.inside.distance) / side.guess)
-    steps = [sign * _GROWTH**k * sides for k in range(_SIDESTEPS) for sign in (1, -1)]
-    starts = jnp.vstack([ahead, end.inside.x, end.inside.x[None] + jnp.vstack(steps)])
-    is_wanted = (end.state == SEARCHING) & side.is_free
-
-    def tried(old: tuple[Count, Vector, Scalar]) -> tuple[Count, Vector, Scalar]:
-        x = side.point(fit, end.distance, starts[old[0]])
-        value = fit.problem.tried(x, is_wanted).fun
-        return old[0] + 1, *select(value < old[2], (x, value), old[1:])
-
-    def goes_on(old: tuple[Count, Vector, Scalar]) -> Flag:
-        return is_wanted & ((old[0] < 2) | ((old[2] == jnp.inf) & (old[0] < len(starts))))
-
-    first = jnp.int32(0), side.point(fit, end.distance, ahead), jnp.full_like(end.distance, jnp.inf)
-    return repeat_while(goes_on, tried, first, (fit, end))[1]
+    starts = jnp.vstack([ahead, end.inside.x, sidesteps(end.inside.x, sides)])
+    starts = jax.vmap(lambda x: side.point(fit, end.distance, x))(starts)
+    most = jnp.where((end.state == SEARCHING) & side.is_free, len(starts), 0)
+    return fit.problem.lowest_of(starts, 2, most).x

@@ -8,13 +8,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._codes import Status
-from ..._geometry.precision import default_accuracy
+from ..._geometry.precision import default_accuracy, rounding
 from ..._inputs.layout import flat_parameters
 from ..._trees import select
 from ..._types import Count, Flag, Scalar, Vector
 from ..refits import Attempt, Problem
 
 _FINALISTS = 4
+_SAME = 1e-10  # In float64, two runs to one minimum differ by more than rounding.
 _APART = 10.0  # In units of `Field.near`. On rough ground, steps stall far from their minimum.
 
 
@@ -82,7 +83,7 @@ def told(
     success = (status == int(Status.CONVERGED)) | (status == int(Status.RULE_MET))
     x = whole if layout.held is None else layout.held.free_part(whole)
     new = Best(x, fun, violation, success)
-    is_best = old.goes_on & ((old.turn == 0) | _is_better(new, best))
+    is_best = old.goes_on & ((old.turn == 0) | _is_better(new, best, old.field.near[start]))
     best = select(is_best, new, best)
 
     field, is_lower = old.field, old.goes_on & (fun <= old.field.fun[start])
@@ -91,7 +92,7 @@ def told(
     is_hit = (_ties(field.fun, best.fun) | field.within(1, best.x)) & (field.fun < jnp.inf)
     turn, nfev = old.turn + old.goes_on, old.nfev + nfev
     attempt = _attempt(old.queue, turn, nfev)
-    is_over = (status == int(Status.CALLBACK)) | (status == int(Status.RULE_MET))
+    is_over = status == int(Status.CALLBACK)
     goes_on = old.goes_on & ~is_over & (turn < len(old.starts)) & (attempt.budget > 0)
     attempt = attempt._replace(budget=jnp.where(goes_on, attempt.budget, 0))
     hits = jnp.where(best.fun < jnp.inf, jnp.maximum(jnp.sum(is_hit, dtype=jnp.int32), 1), 0)
@@ -104,11 +105,13 @@ def _attempt(queue: Attempt, turn: Count, spent: Count) -> Attempt:
 
 
 def _ties(values: Array, best: Scalar) -> Flag:
-    return jnp.abs(values - best) <= default_accuracy(best.dtype) * jnp.abs(best)
+    return jnp.abs(values - best) <= jnp.maximum(rounding(best), _SAME * jnp.abs(best))
 
 
-def _is_better(new: Best, old: Best) -> Flag:
-    """Between equal values, a success wins. Without any, the least violation does."""
-    by_status = _ties(new.fun, old.fun) & (old.fun < jnp.inf) & (new.success != old.success)
+def _is_better(new: Best, old: Best, near: Vector) -> Flag:
+    """At one minimum, a success wins. Without a value, the least violation does."""
+    is_close = jnp.abs(new.fun - old.fun) <= default_accuracy(old.fun.dtype) * jnp.abs(old.fun)
+    is_same = _ties(new.fun, old.fun) | (is_close & jnp.all(jnp.abs(new.x - old.x) <= near))
+    by_status = is_same & (old.fun < jnp.inf) & (new.success != old.success)
     by_violation = (new.fun == old.fun) & (new.violation < old.violation) & ~old.success
     return jnp.where(by_status, new.success, (new.fun < old.fun) | by_violation)
