@@ -156,19 +156,17 @@ def speed(case):
     return [1e6 * profiled / TIMED, looped / COMPARED / (profiled / TIMED), drawn / plain]
 
 
-def rows(function, cases):
-    for name, case in cases.items():
-        progress(f"{function.__name__}: {name}")
-        with timing.process_on(0, 1) as process:
-            yield [name, *process.submit(function, case).result()]
-
-
 def measure(options):
-    cases = SMOOTH | COUNTS
-    header = ["Fit", "Furthest from MINOS", "Ends", "Furthest from `conf_interval`", "Ends"]
-    yield Table("intervals_agreement", header, list(rows(agreement, cases)))
-    header = ["Fit", "± 1.96 errors", "Profile", "Bootstrap", "No profile", "No bootstrap"]
+    rows = {agreement: [], coverage: [], speed: []}
     robust = {"Decay, 100 points, Laplace noise, Huber's loss": HUBER}
-    yield Table("intervals_coverage", header, list(rows(coverage, cases | robust)))
+    for name, case in (SMOOTH | COUNTS | robust).items():
+        progress(name)
+        with timing.process_on(0, 1) as process:
+            for function in [coverage] if name in robust else rows:
+                rows[function].append([name, *process.submit(function, case).result()])
+    header = ["Fit", "Furthest from MINOS", "Ends", "Furthest from `conf_interval`", "Ends"]
+    yield Table("intervals_agreement", header, rows[agreement])
+    header = ["Fit", "± 1.96 errors", "Profile", "Bootstrap", "No profile", "No bootstrap"]
+    yield Table("intervals_coverage", header, rows[coverage])
     header = ["Fit", "Profile, µs a curve", "Speed against MINOS", "Bootstrap ÷ a plain fit"]
-    yield Table("intervals_speed", header, list(rows(speed, cases)))
+    yield Table("intervals_speed", header, rows[speed])

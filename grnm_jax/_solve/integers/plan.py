@@ -31,8 +31,8 @@ class Plan(NamedTuple):
     """From the best point. Zeros are not asked for."""
     foreseen: Float[Array, " points"]
     """The rises that the model expects of trials."""
-    count: Count
-    """Of the blocks of trials, or of the polls since the latest gain."""
+    blocks: Count
+    """How many there have been of trials, or of polls since the latest gain."""
     polled: Points
     lowest: Points
     """The latest AXES, and the other blocks' lowest."""
@@ -80,14 +80,14 @@ def following(
     ends_cycle = (
         (phase == LATTICE)
         & ~has_moved
-        & (is_spent | (old.count >= _MOST_TURNS * d + _MOST_STRIDES))
+        & (is_spent | (old.blocks >= _MOST_TURNS * d + _MOST_STRIDES))
     )
     new = first_match(
         (ends_cycle, AXES),
-        ((phase == TRIALS) & tries_again & (old.count + 1 < _MOST_BLOCKS), TRIALS),
+        ((phase == TRIALS) & tries_again & (old.blocks + 1 < _MOST_BLOCKS), TRIALS),
         default=jnp.minimum(phase + 1, LATTICE),
     )
-    count = jnp.where((new != phase) | ((phase == LATTICE) & has_moved), 0, old.count + 1)
+    blocks = jnp.where((new != phase) | ((phase == LATTICE) & has_moved), 0, old.blocks + 1)
     lattice = select(phase == LATTICE, lattice, Lattice.of(old.lattice.basis))
 
     def of_model(block: Points) -> Points:
@@ -103,7 +103,7 @@ def following(
     offsets = stencil.offsets(*select(new == AXES, axes, (lattice.basis, lattice.steps)))
     block = _in_block(Points(offsets, offsets[:, 0] + jnp.inf))
     block = update_in_place_if(new == TRIALS, of_model, block, (values, now))
-    return Plan(new, *block, count, polled, lowest, lattice), ends_cycle
+    return Plan(new, *block, blocks, polled, lowest, lattice), ends_cycle
 
 
 def _in_block(points: Points) -> Points:
