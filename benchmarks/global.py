@@ -2,8 +2,10 @@
 
 import functools
 import itertools
+import queue
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import cma
@@ -21,6 +23,7 @@ from .helpers.report import Table, progress, share
 
 CURVES, LOOPED, STARTS, POPULATIONS = 500, 30, 256, (15, 30, 60, 120)
 TRIALS, SECONDS, CLOSE = 20, 0.2, 1e-3
+PATIENCE = 20  # Seconds for one population, after which no larger one is tried.
 MIXED, MIXED_LOOPED = 100, 10
 T = np.sort(np.random.default_rng(0).uniform(0, 10, 100))
 
@@ -99,7 +102,7 @@ def evolved(solve, cases, least, own_share):
         took, values = timing.timed(
             lambda size=size: [solve(case, popsize=size).fun for case in cases]
         )
-        if (solved := are_solved(values, least)).mean() >= own_share - 0.02:
+        if (solved := are_solved(values, least)).mean() >= own_share - 0.02 or took > PATIENCE:
             break
     return size, share(solved), took / len(cases)
 
@@ -113,29 +116,13 @@ def their_fits(fits, own_share):
     return evolved(solve, *fits.draw(LOOPED if len(bounds.lb) < 5 else LOOPED // 3), own_share)
 
 
-def on_one_core(function, *args):
-    with timing.process_on(0) as process:
-        return process.submit(function, *args).result()
-
-
-def fit_rows():
-    for name, fits in FITS.items():
-        progress(name)
-        ours = {bits: on_one_core(our_fits, fits, bits == 64) for bits in (32, 64)}
-        size, theirs, looped = on_one_core(
-            their_fits, fits, min(own[0].mean() for own in ours.values())
-        )
-        for bits, (solved, took, first) in ours.items():
-            yield [
-                name,
-                f"float{bits}",
-                share(solved),
-                1e3 * took,
-                first,
-                size,
-                theirs,
-                looped / took,
-            ]
+def fit_rows(fits):
+    ours = {bits: our_fits(fits, bits == 64) for bits in (32, 64)}
+    size, theirs, looped = their_fits(fits, min(own[0].mean() for own in ours.values()))
+    return [
+        [f"float{bits}", share(solved), 1e3 * took, first, size, theirs, looped / took]
+        for bits, (solved, took, first) in ours.items()
+    ]
 
 
 class _Over(Exception):
@@ -219,33 +206,32 @@ def integer_row(family):
     ]
 
 
-def rows(function, cases):
-    for name, case in cases.items():
-        progress(name)
-        yield [name, *on_one_core(function, case)]
+def side_by_side(jobs):
+    """The result of each `(name, function, case)`. Two run at once, in a process and core each."""
+    cores = queue.Queue()
+    for core in (0, 1):
+        cores.put(core)
+
+    def run(job):
+        (name, function, case), core = job, cores.get()
+        with timing.process_on(core) as process:
+            result = process.submit(function, case).result()
+        progress(f"{name}: {result}")
+        cores.put(core)
+        return result
+
+    with ThreadPoolExecutor(2) as threads:
+        return list(threads.map(run, jobs))
 
 
 def measure(options):
-    header = [
-        "Fits",
-        "dtype",
-        "Solved",
-        "ms each",
-        "First answer, s",
-        "Its `popsize`",
-        "It solves",
-        "Speed against it",
-    ]
-    yield Table("global_batches", header, list(fit_rows()))
-    header = [
-        "Function, parameters",
-        "Starts",
-        "Seconds",
-        "Ours",
-        "`differential_evolution`",
-        "`dual_annealing`",
-        "pycma",
-    ]
-    yield Table("global_multimodal", header, list(rows(multimodal_row, PROBLEMS)))
+    kinds = (fit_rows, FITS), (multimodal_row, PROBLEMS), (integer_row, FAMILIES)
+    results = iter(side_by_side([(k, f, case) for f, cases in kinds for k, case in cases.items()]))
+    header = ["Fits", "dtype", "Solved", "ms each", "First answer, s", "Its `popsize`"]
+    rows = [[name, *row] for name in FITS for row in next(results)]
+    yield Table("global_batches", [*header, "It solves", "Speed against it"], rows)
+    header = ["Function, parameters", "Starts", "Seconds", "Ours", "`differential_evolution`"]
+    rows = [[name, *next(results)] for name in PROBLEMS]
+    yield Table("global_multimodal", [*header, "`dual_annealing`", "pycma"], rows)
     header = ["Integers", "Solved", "ms each", "First answer, s", "It solves", "Speed against it"]
-    yield Table("global_integers", header, list(rows(integer_row, FAMILIES)))
+    yield Table("global_integers", header, [[name, *next(results)] for name in FAMILIES])
