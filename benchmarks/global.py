@@ -21,9 +21,9 @@ from .helpers.mixed_integer import FAMILIES
 from .helpers.multimodal import PROBLEMS
 from .helpers.report import Table, progress, share
 
-CURVES, LOOPED, STARTS, POPULATIONS = 500, 30, 256, (15, 30, 60, 120)
+CURVES, LOOPED, POPULATIONS = 500, 100, (15, 30, 60, 120)
 TRIALS, SECONDS, CLOSE = 20, 0.2, 1e-3
-PATIENCE = 20  # Seconds for one population, after which no larger one is tried.
+PATIENCE = 15  # Seconds for one population, after which no larger one is tried.
 MIXED, MIXED_LOOPED = 100, 10
 T = np.sort(np.random.default_rng(0).uniform(0, 10, 100))
 
@@ -42,6 +42,7 @@ class Fits(NamedTuple):
     """The corners between which they are drawn."""
     box: tuple
     noise: float
+    starts: tuple
     is_rough: bool = False
 
     def loss(self, p, y, xp=np):
@@ -61,12 +62,15 @@ class Fits(NamedTuple):
         return self.loss(found.x, y)
 
 
-WAVES = Fits(sinusoid, ([1, 1, -3], [3, 19, 3]), ([0, 0.1, -4], [5, 20, 4]), 0.3)
+WAVES = Fits(sinusoid, ([1, 1, -3], [3, 19, 3]), ([0, 0.1, -4], [5, 20, 4]), 0.3, (64, 128, 256))
 MIXTURE = np.repeat([[1, 1, 0.2], [3, 9, 0.6], [0, 0, 0.1], [8, 10, 2]], 3, axis=1)
 FITS = {
-    "Sinusoids": WAVES,
-    "Three peaks": Fits(peaks, MIXTURE[:2], MIXTURE[2:], 0.05),
-    "Sinusoids, absolute residuals": WAVES._replace(is_rough=True),
+    "Sinusoids of up to 30 cycles": WAVES,
+    "Sinusoids of up to 90 cycles": Fits(
+        sinusoid, ([1, 1, -3], [3, 57, 3]), ([0, 0.1, -4], [5, 60, 4]), 0.3, (256, 512)
+    ),
+    "Three peaks": Fits(peaks, MIXTURE[:2], MIXTURE[2:], 0.05, (256,)),
+    "Up to 30 cycles, absolute residuals": WAVES._replace(starts=(128, 256), is_rough=True),
 }
 
 
@@ -75,25 +79,21 @@ def are_solved(values, least):
 
 
 def our_fits(fits, x64):
+    """The fewest starts that solve 99%, what they solve, their time and the first answer's."""
     jax.config.update("jax_enable_x64", x64)
-    (y, least), (lower, upper) = fits.draw(CURVES), fits.box
-    options = dict(lower=lower, upper=upper, starts=STARTS)
-    start = np.mean(fits.box, axis=0)
+    (y, least), start = fits.draw(CURVES), np.mean(fits.box, axis=0)
     if fits.is_rough:
-        fun, options = (
-            functools.partial(fits.loss, xp=jnp),
-            dict(x0_axis=None, args_axes=0, **options),
-        )
-        call = functools.partial(grnm.sweep, fun, start, (y,), **options)
+        fun = functools.partial(fits.loss, xp=jnp)
+        solve = functools.partial(grnm.sweep, fun, start, (y,), x0_axis=None, args_axes=0)
     else:
-        call = functools.partial(
-            grnm.curve_fit, lambda p, _: fits.model(p, jnp), T, y, start, **options
-        )
-    first, (took, found) = timing.timed(call)[0], timing.timed(call)
-    values = [
-        fits.loss(np.asarray(p, float), own) for p, own in zip(np.asarray(found.x), y, strict=True)
-    ]
-    return are_solved(values, least), took / CURVES, first
+        solve = functools.partial(grnm.curve_fit, lambda p, _: fits.model(p, jnp), T, y, start)
+    for starts in fits.starts:
+        call = functools.partial(solve, lower=fits.box[0], upper=fits.box[1], starts=starts)
+        first, found = timing.timed(call)
+        solved = are_solved([*map(fits.loss, np.asarray(found.x, float), y)], least)
+        if solved.mean() >= 0.99:
+            break
+    return starts, solved, timing.timed(call)[0] / CURVES, first
 
 
 def evolved(solve, cases, least, own_share):
@@ -102,7 +102,7 @@ def evolved(solve, cases, least, own_share):
         took, values = timing.timed(
             lambda size=size: [solve(case, popsize=size).fun for case in cases]
         )
-        if (solved := are_solved(values, least)).mean() >= own_share - 0.02 or took > PATIENCE:
+        if (solved := are_solved(values, least)).mean() >= min(own_share, 0.99) or took > PATIENCE:
             break
     return size, share(solved), took / len(cases)
 
@@ -113,15 +113,15 @@ def their_fits(fits, own_share):
     def solve(y, **options):
         return optimize.differential_evolution(fits.loss, bounds, (y,), rng=0, **options)
 
-    return evolved(solve, *fits.draw(LOOPED if len(bounds.lb) < 5 else LOOPED // 3), own_share)
+    return evolved(solve, *fits.draw(LOOPED if len(bounds.lb) < 5 else LOOPED // 10), own_share)
 
 
 def fit_rows(fits):
     ours = {bits: our_fits(fits, bits == 64) for bits in (32, 64)}
-    size, theirs, looped = their_fits(fits, min(own[0].mean() for own in ours.values()))
+    size, theirs, looped = their_fits(fits, min(own[1].mean() for own in ours.values()))
     return [
-        [f"float{bits}", share(solved), 1e3 * took, first, size, theirs, looped / took]
-        for bits, (solved, took, first) in ours.items()
+        [f"float{bits}", starts, share(solved), 1e3 * took, first, size, theirs, looped / took]
+        for bits, (starts, solved, took, first) in ours.items()
     ]
 
 
@@ -227,7 +227,7 @@ def side_by_side(jobs):
 def measure(options):
     kinds = (fit_rows, FITS), (multimodal_row, PROBLEMS), (integer_row, FAMILIES)
     results = iter(side_by_side([(k, f, case) for f, cases in kinds for k, case in cases.items()]))
-    header = ["Fits", "dtype", "Solved", "ms each", "First answer, s", "Its `popsize`"]
+    header = ["Fits", "dtype", "Starts", "Solved", "ms each", "First answer, s", "Its `popsize`"]
     rows = [[name, *row] for name in FITS for row in next(results)]
     yield Table("global_batches", [*header, "It solves", "Speed against it"], rows)
     header = ["Function, parameters", "Starts", "Seconds", "Ours", "`differential_evolution`"]
