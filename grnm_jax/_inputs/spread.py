@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float
 
 from .._checks import namespace
 
-_WIDE = 300.0  # The ratio of the bounds, from which a range has three orders of magnitude or more.
+_WIDE = 999.0  # The ratio of the bounds beyond which a range has three orders of magnitude.
 
 
 def read_count(starts: Any) -> int:
