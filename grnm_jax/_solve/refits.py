@@ -64,16 +64,10 @@ class Attempt(NamedTuple):
     budget: Count
 
 
-class Holding(eqx.Module):
-    """It stands in for a `Layout`, with some of the free parameters held as they are in `x`."""
+class Part(eqx.Module):
+    """It stands in for a `Layout`, with some of the free parameters held."""
 
     layout: Layout
-    x: Vector
-    kept: tuple[int, ...] = eqx.field(static=True)
-
-    @property
-    def size(self) -> int:
-        return len(self.kept)
 
     @property
     def dtype(self) -> np.dtype:
@@ -82,6 +76,17 @@ class Holding(eqx.Module):
     @property
     def other_arrays(self) -> Any:
         return self.layout.other_arrays
+
+
+class Holding(Part):
+    """Those are as in `x`."""
+
+    x: Vector
+    kept: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        return len(self.kept)
 
     def others(self, x: Vector) -> Float[Array, " kept"]:
         return x[np.array(self.kept, int)]
@@ -172,7 +177,7 @@ class Problem(eqx.Module):
         return region.excess(region.values(x)) if region.is_constrained else 0 * x[0]
 
     def solved(self, part: Any, attempt: Attempt, falls_back: bool) -> Refit:
-        """By `GRNM()`, whose success can be trusted. `part` is like a `Holding`, and is varied."""
+        """By `GRNM()`, whose success can be trusted. Only the `Part` is varied."""
         x, wanted = attempt.x, attempt.budget > 0
         if not part.size:
             return self.tried(part.free(part.others(x)), wanted)

@@ -8,27 +8,23 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from ..._codes import Status
 from ..._geometry.precision import default_accuracy
 from ..._geometry.vertices import row
-from ..._inputs.layout import Held, Layout
+from ..._inputs.layout import Held
 from ..._inputs.options import Request
 from ..._trees import first_match, replace, select
 from ..._types import Count, Flag, Scalar, Vector
-from ..refits import Refit
+from ..refits import Part, Refit
 from .fit import Fit
 
 _NEWTON_STEPS = 6  # Enough for float64 from a start that is a third off.
 
 
-class Section(eqx.Module):
-    """Like a `Holding` of one parameter."""
-
-    layout: Layout
+class Section(Part):
     pivot: Count
     """The free parameter that is left out. For a tied one, it is set so as to give the value."""
     position: Count
@@ -45,14 +41,6 @@ class Section(eqx.Module):
     @property
     def size(self) -> int:
         return self.layout.size - 1
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.layout.dtype
-
-    @property
-    def other_arrays(self) -> Any:
-        return self.layout.other_arrays
 
     def others(self, x: Vector) -> Float[Array, " n-1"]:
         return jnp.where(lax.iota(jnp.int32, self.size) < self.pivot, x[:-1], x[1:])
