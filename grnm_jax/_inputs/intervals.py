@@ -16,7 +16,7 @@ from .names import read_names
 
 
 class _Intervals(Settings):
-    level: float = 0.95
+    level: float
 
     def _check_types(self) -> None:
         if is_traced(self):
@@ -29,17 +29,17 @@ class _Intervals(Settings):
 
 
 class Profile(_Intervals):
-    """Intervals that end where the objective, with the other parameters fitted again, has risen by
-    a threshold. That is from χ² for a likelihood or known deviations, and otherwise from F.
+    """Intervals that end where the objective, with the other parameters refitted, has risen enough.
 
-    Args:
-        level: The chance that an interval holds the true value.
-        of: The names of the parameters that are to get one. Default: all.
-        points: At how many values of each to keep the profile, for `plot.profile`.
+    The threshold is from χ² for a likelihood or known deviations, and otherwise from F.
     """
 
+    level: float = 0.95
+    """The chance that an interval holds the true value."""
     of: Any = None
+    """The names of the parameters that are to get one. Default: all."""
     points: int = 0
+    """At how many values of each to keep the profile, for `plot.profile`."""
 
     def _requirements(self) -> Iterator[Requirement]:
         yield from super()._requirements()
@@ -47,16 +47,14 @@ class Profile(_Intervals):
 
 
 class Bootstrap(_Intervals):
-    """For `curve_fit`: intervals from refits to resampled residuals, or to Poisson draws.
+    """For `curve_fit`: intervals from refits to resampled residuals, or to Poisson draws."""
 
-    Args:
-        level: The chance that an interval holds the true value.
-        samples: How many refits for each curve.
-        seed: The draws depend on this and on the curve's own `y`, and not on the rest of a batch.
-    """
-
+    level: float = 0.95
+    """The chance that an interval holds the true value."""
     samples: int = 500
+    """How many refits for each curve."""
     seed: int = 0
+    """The draws depend on this and on the curve's own `y`, and not on the rest of a batch."""
 
     def _requirements(self) -> Iterator[Requirement]:
         yield from super()._requirements()
