@@ -121,7 +121,7 @@ def _percentiles(fit: Fit, refits: Refit, none: Interval, level: float) -> Inter
     count, failed = len(converged), jnp.sum(~converged, dtype=jnp.int32)
     values = jax.vmap(fit.request.layout.expanded)(refits.x)
     ranked = jnp.sort(jnp.where(converged[:, None], values, jnp.inf), axis=0)
-    kept, is_sound = (count - failed).astype(values.dtype), failed <= int(tail * count)
+    kept, is_sound = (count - failed).astype(values.dtype), failed <= int(round(tail * count, 6))
 
     def at(share: float) -> Vector:
         rank = jnp.clip(share * (kept + 1) - 1, 0, kept - 1)
