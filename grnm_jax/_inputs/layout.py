@@ -86,6 +86,10 @@ class Layout(eqx.Module):
             start = end
         return self.structure.unflatten(leaves)
 
+    def free_part(self, whole: Any) -> Any:
+        """The reverse of `expanded`."""
+        return whole if self.held is None else self.held.free_part(whole)
+
     def expanded(self, flat: Any) -> Any:
         """All the parameters, given one run's free ones."""
         if self.held is None:

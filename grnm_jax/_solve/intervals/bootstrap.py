@@ -84,7 +84,7 @@ def _of_residuals(fit: Fit, settings: Resampling) -> tuple[Callable[..., Array],
     """Random signs centre the residuals, for any loss.
 
     They are widened for what the fit has absorbed, and by as much as Student's quantile exceeds the
-    normal one. Or an interval from a dozen points would cover 89% in place of 95%.
+    normal one. Or an interval from a dozen points would cover too seldom.
     """
     residuals = joined(fit.evaluated(fit.fun.function)[2])
     gaps = jnp.isnan(residuals)

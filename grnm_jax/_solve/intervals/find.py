@@ -36,9 +36,7 @@ def find_interval(
     assert settings is not None
     wanted = run.status == int(Status.CONVERGED) if earlier is None else earlier[1].is_due
     x, errors = (flat_parameters(a, ()).astype(layout.dtype) for a in (run.x, run.stderr))
-    x = jnp.where(
-        wanted, x if layout.held is None else layout.held.free_part(x), problem.request.x0
-    )
+    x = jnp.where(wanted, layout.free_part(x), problem.request.x0)
     numbers = lax.stop_gradient((x, run.fun, errors, run.correlation, run.dof, run._doubt))
     fit = Fit(problem, *numbers, wanted, falls_back and problem.may_fall_back)
 

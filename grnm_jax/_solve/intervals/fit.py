@@ -45,8 +45,7 @@ class Fit(eqx.Module):
         return loss is not None and (loss.is_robust or self.problem.scatter == Scatter.ESTIMATED)
 
     def free_part(self, whole: Vector) -> Vector:
-        held = self.request.layout.held
-        return whole if held is None else held.free_part(whole)
+        return self.request.layout.free_part(whole)
 
     def evaluated(self, function: Any) -> Any:
         return self.problem.evaluated(function, self.x, self.is_wanted)

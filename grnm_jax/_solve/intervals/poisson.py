@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..._trees import repeat_while
 from ..._types import Residuals, Scalar
 
-_MANY = 30.0  # From this mean on, the expansion's distribution is within 0.001 of the exact one.
+_MANY = 30.0  # From this mean on, the expansion's distribution is close to the exact one.
 _DEVIATIONS = 7.0  # Further out, a count is rarer than float32 can tell.
 
 

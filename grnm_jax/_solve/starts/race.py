@@ -81,7 +81,7 @@ def told(
     layout, start, best = problem.request.layout, old.starts[old.turn], old.best
     whole = flat_parameters(x, ()).astype(layout.dtype)
     success = (status == int(Status.CONVERGED)) | (status == int(Status.RULE_MET))
-    x = whole if layout.held is None else layout.held.free_part(whole)
+    x = layout.free_part(whole)
     new = Best(x, fun, violation, success)
     is_best = old.goes_on & ((old.turn == 0) | _is_better(new, best, old.field.near[start]))
     best = select(is_best, new, best)
