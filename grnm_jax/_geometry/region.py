@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._traced import Traced
 from .._types import Basis, Flag, Scalar, Vector
-from .precision import negligible
+from .precision import COARSE, negligible
 from .runs import Numbers, Vectors
 
 
@@ -34,6 +34,17 @@ class Region(eqx.Module):
         if self.noise is None:
             return own
         return jnp.where(self.noise > 0, rule(jnp.float32), own).astype(self.step.dtype)
+
+    @property
+    def coarse(self) -> Scalar | float | None:
+        """The noise level, against the value, that shows vast terms cancelling. None in float32.
+
+        An imprecise simulator's noise is no such sign.
+        """
+        level = COARSE * float(jnp.finfo(self.step.dtype).eps)
+        if level >= 1:
+            return None
+        return level if self.noise is None else jnp.where(self.noise > 0, jnp.inf, level)
 
     @property
     def is_constrained(self) -> bool:

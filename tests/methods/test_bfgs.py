@@ -109,6 +109,16 @@ def test_a_factor_driven_to_zero_from_a_very_high_start_fools_no_check():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("workers", [None, 1])
+def test_a_valley_between_vast_terms_that_cancel_is_no_minimum(workers):
+    """Two terms of 1e12 leave 1. The value falls from here as both rates go up."""
+    (case,) = (case for case in suites.table1() if case.name.startswith("Osborne (1)"))
+    start = [0.66848, 1.43593419, -1.43593419, -0.085467564, -0.085467564]
+    sol = grnm.minimize(jax.jit(case.fun), start, workers=workers, max_evals=3000)
+    assert not sol.success or sol.fun < 0.5
+
+
+@pytest.mark.slow
 def test_they_cost_little_at_kinks():
     def fun(x):
         return jnp.sum(jnp.abs(least_squares(0)[0] @ (x - 0.5))) + 1

@@ -94,10 +94,7 @@ def read(
     eps = float(jnp.finfo(value.dtype).eps)
     noise = jnp.max(jnp.abs(finite_or(jnp.concatenate([close, eps * value[None]]), 0)), axis=0)
     noise = place.region.at_least_noise(noise)
-    steepness = jnp.where(
-        lesser > 2 * noise, lesser / spans(stencil.sides, place.size) ** 2, jnp.inf
-    )
-    gentlest = finite_or(jnp.min(steepness, axis=0), 0)
+    gentlest = finite_or(least_steepness(lesser, lesser > 2 * noise, stencil, place), 0)
     slack = slack_for(value, noise, jnp.minimum(gentlest, first_worst - value), place.region)
     unit = RISE_PER_SLACK * jnp.maximum(slack, tolerated)
     per_unit = (1 / unit)[None]  # XLA would round a quotient differently on several devices.
@@ -141,6 +138,12 @@ def read(
 def least_rise(noise: Numbers) -> Numbers:
     """Along a side that rises less, rounding could pass for anything."""
     return jnp.maximum(_CLEAR * noise, _LEAST_RISE)
+
+
+def least_steepness(rises: Vectors, counted: Masks, stencil: Stencil, place: Place) -> Numbers:
+    """The least rise that a counted side would have over the parameters' whole sizes."""
+    steepness = rises / spans(stencil.sides, place.size) ** 2
+    return jnp.min(jnp.where(counted, steepness, jnp.inf), axis=0)
 
 
 def slopes_along(ahead: Array, behind: Array, held: Array) -> Array:

@@ -7,21 +7,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._geometry.precision import COARSE, MOST_IMPRECISION, has_run_off, reach, rounding
+from ..._geometry.precision import MOST_IMPRECISION, has_run_off, reach, rounding
 from ..._geometry.region import Place
-from ..._geometry.runs import (
-    Bases,
-    Counts,
-    Flags,
-    Numbers,
-    Rows,
-    Vectors,
-    finite_or,
-    spans,
-)
+from ..._geometry.runs import Bases, Counts, Flags, Numbers, Rows, Vectors, finite_or
 from ..._trees import first_match, replace
 from .model import Bracket, Model, fit
-from .reading import RISE_PER_SLACK, Reading, least_rise, read
+from .reading import RISE_PER_SLACK, Reading, least_rise, least_steepness, read
 from .stencil import SHORT_OF_ZERO, Stencil
 
 # STALLED is no minimum, and nothing can be done: a plateau, or a slope that no step can follow.
@@ -154,13 +145,11 @@ def _is_coarse(reading: Reading, stencil: Stencil, place: Place) -> Flags | bool
 
     A value near zero has no scale of its own. The gentlest rise over a parameter's size gives one.
     """
-    coarse = COARSE * float(jnp.finfo(place.x.dtype).eps)
-    if coarse >= 1 or place.region.noise is not None:  # A simulator's noise is no such sign.
+    if (coarse := place.region.coarse) is None:
         return False
     is_clear = reading.lesser >= least_rise(reading.noise)[None]
-    rises = jnp.where(is_clear, reading.lesser / spans(stencil.sides, place.size) ** 2, jnp.inf)
-    scale = jnp.maximum(jnp.abs(place.value) / reading.unit, jnp.min(rises, axis=0))
-    return reading.noise > coarse * scale
+    gentlest = least_steepness(reading.lesser, is_clear, stencil, place)
+    return reading.noise > coarse * jnp.maximum(jnp.abs(place.value) / reading.unit, gentlest)
 
 
 def _reach(sides: Bases, place: Place) -> Vectors:

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import lax
 
-from ..._geometry.precision import COARSE, default_accuracy, has_collapsed, has_run_off
+from ..._geometry.precision import default_accuracy, has_collapsed, has_run_off
 from ..._geometry.region import Region
 from ..._geometry.runs import Counts, Flags, Rows, diagonal, update_where
 from ..._trees import first_match, replace, select
@@ -26,12 +26,9 @@ def with_scan(
     if region.is_bounded:
         shrunk &= (best.x != 0) & region.near_bound(best.x, region.step)
         is_misjudged |= jnp.any(shrunk, axis=0)
-    coarse = COARSE * float(jnp.finfo(best.x.dtype).eps)
-    is_coarse = coarse < 1 and (
+    is_coarse = (coarse := region.coarse) is not None and (
         (local.noise > coarse) & (local.steps.unit < RISE_PER_SLACK * best.value)
     )
-    if region.noise is not None:  # A simulator's own noise is no sign of an absurd parameter.
-        is_coarse &= region.noise == 0
     # While a height fell from so far above the data, the others were free to go anywhere.
     is_trusted = is_clean & (vanishes | ~jnp.any(has_collapsed(best.x, region.step), axis=0))
     begins = (local.phase == OVER) & (~is_trusted | is_misjudged | is_coarse)
