@@ -13,7 +13,7 @@ from .._inputs.axes import axes_of
 from .._inputs.curves import arrange, likeliest, model_for
 from .._inputs.intervals import of_curves
 from .._inputs.magnitudes import with_magnitudes_checked
-from .._inputs.misreadings import check_reading, explaining_failures
+from .._inputs.misreadings import check_reading, explaining_failures, noting_own_names
 from .._inputs.models import OfParameters
 from .._inputs.names import read_names
 from .._inputs.noise import check_noise, with_noise
@@ -56,6 +56,7 @@ def least_squares(
     return minimize(SumOfSquares(residuals, loss, scale), x0, args, **options)
 
 
+@noting_own_names
 def curve_fit(
     model: Callable[..., Any],
     x: PyTree,

@@ -1,8 +1,9 @@
 """Telling when the arguments of `curve_fit` were probably meant in another way."""
 
 import contextlib
-from collections.abc import Iterator
-from typing import Any
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, ParamSpec
 
 import equinox as eqx
 import jax
@@ -15,6 +16,9 @@ from .models import SCIPYS_ORDER, warn_if_swapped
 from .points import axes_of_points
 from .squares import shapes_of
 from .stored import is_any_array, with_blanks
+
+_Arguments = ParamSpec("_Arguments")
+_OWN_NAMES = {"`x0`": "`p0`", "`fun`": "`model`"}
 
 
 def check_reading(model: Any, curves: Curves, found: Arrangement) -> None:
@@ -63,6 +67,22 @@ def explaining_failures(model: Any, curves: Curves, found: Arrangement) -> Itera
             f" {curves.shape + curves.point_shape}. An array that differs between curves must"
             f" begin with {curves.shape}. The model failed: {error}"
         ) from error
+
+
+def noting_own_names(fit: Callable[_Arguments, Any]) -> Callable[_Arguments, Any]:
+    """The checks that it shares with `minimize` use that function's names for the arguments."""
+
+    @functools.wraps(fit)
+    def noting(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> Any:
+        try:
+            return fit(*args, **kwargs)
+        except (TypeError, ValueError) as error:
+            for name, own in _OWN_NAMES.items():
+                if name in str(error):
+                    error.add_note(f"In `curve_fit`, {name} stands for {own}.")
+            raise
+
+    return noting
 
 
 def _each_number(p: Any) -> list[Any]:

@@ -155,6 +155,18 @@ def test_a_plots_band_is_that_of_a_straight_line():
     pyplot.close("all")
 
 
+@pytest.mark.parametrize(
+    ("model", "start", "note"),
+    [
+        (decay, [np.nan, 1.0], "`x0` stands for `p0`"),
+        (lambda p, t: p[0] * np.exp(-p[1] * t), START, "`fun` stands for `model`"),
+    ],
+)
+def test_an_error_names_its_own_arguments(model, start, note):
+    with pytest.raises((TypeError, ValueError), match=note):
+        grnm.curve_fit(model, T, Y, start)
+
+
 @pytest.mark.slow
 def test_nists_certified_errors(reference_data):
     folder = reference_data / "nist"
