@@ -18,8 +18,9 @@ def both(fun, n, **options):
     return (grnm.sweep(fun, starts, method=method, **options) for method in (PLAIN, MODEL))
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("upper", [None, [2, 2, 2, 2]], ids=["free", "on a face"])
+@pytest.mark.parametrize(
+    "upper", [None, pytest.param([2, 2, 2, 2], marks=pytest.mark.slow)], ids=["free", "on a face"]
+)
 def test_a_smooth_objective_needs_fewer_evaluations(upper):
     plain, model = both(lambda x: rosenbrock(x) + 30 * (x[2] - 3) ** 2, 4, upper=upper)
     assert np.all(model.success)

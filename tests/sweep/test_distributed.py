@@ -163,7 +163,6 @@ def test_a_stored_sweep_begun_on_two_hosts_ends_on_one_or_three(tmp_path):
         np.testing.assert_array_equal(grnm.open_sweep(folder)[:].x, sweep(starts).x)
 
 
-@slow
 def test_two_hosts_on_loopback(tmp_path, expected):
     address = free_address()
 
