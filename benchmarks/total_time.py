@@ -9,8 +9,8 @@ from .helpers import curves, first_calls, fit_peers, processes, timing
 from .helpers.report import Table, share, summary, text
 
 WORK, ROUNDS = curves.DECAY, 2
-COUNTS = tuple(10**k for k in range(1, 7))
-MOST_LOOPED = 100_000  # Beyond this, SciPy's time is scaled up.
+COUNTS = tuple(10**k for k in range(2, 7))
+MOST_LOOPED = 10_000  # Beyond this, SciPy's time is scaled up.
 OURS, SCIPY = "`curve_fit`", "SciPy, in a loop"
 PEERS = {"optimistix": fit_peers.optimistix, SCIPY: fit_peers.scipy_loop}
 
